@@ -1,0 +1,111 @@
+"""The map between a user's pytree and the flat vector that solvers see."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure, leaf shapes and working precision of a pytree."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, tree: Any, dtype: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves), np.dtype(dtype))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def matches(self, tree: Any) -> bool:
+        return Layout.of(tree, self.dtype) == self
+
+    def flatten(self, tree: Any) -> Array:
+        leaves = [jnp.asarray(leaf, self.dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
+        return join(leaves) if leaves else jnp.zeros(0, self.dtype)
+
+    def unflatten(self, vector: Array) -> Any:
+        parts = split(vector, [math.prod(shape) for shape in self.shapes])
+        leaves = [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def broadcast(self, value: Any, name: str) -> Array:
+        """Flatten `value`: a scalar, a tree prefix whose leaves broadcast, or a flat vector."""
+        try:
+            leaves = jax.tree.leaves(jax.tree.broadcast(value, self._placeholders()))
+            pairs = zip(leaves, self.shapes, strict=True)
+            return self.flatten([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])
+        except (ValueError, TypeError):
+            pass
+        try:
+            array = jnp.asarray(value, self.dtype)
+            if len(self.shapes) == 1 and array.shape != (self.size,):
+                array = jnp.broadcast_to(array, self.shapes[0]).reshape(-1)
+            return jnp.broadcast_to(array, (self.size,))
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"{name} has shape {jax.tree.map(np.shape, value)}, which does not fit x0's "
+                f"{self}. Pass a scalar or something shaped like x0."
+            ) from None
+
+    def _placeholders(self) -> Any:
+        return jax.tree.unflatten(self.structure, [0] * len(self.shapes))
+
+    def __str__(self) -> str:
+        return str(jax.tree.unflatten(self.structure, self.shapes))
+
+
+def join(parts: list[Array]) -> Array:
+    """Concatenate along the first axis, with no operation for empty parts."""
+    filled = [part for part in parts if part.shape[0]] or parts[:1]
+    return filled[0] if len(filled) == 1 else jnp.concatenate(filled)
+
+
+def split(array: Array, sizes: list[int]) -> list[Array]:
+    """The inverse of `join`."""
+    if len(sizes) == 1:
+        return [array]
+    ends = itertools.accumulate(sizes)
+    return [array[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+
+
+def working_dtype(*trees: Any) -> np.dtype:
+    """The widest explicit float type among the leaves, at least float32; else JAX's default."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(trees)]
+    floats = [t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
+    if not floats:
+        return np.dtype(jnp.result_type(float))
+    return np.dtype(np.float64 if any(dtype.itemsize > 4 for dtype in floats) else np.float32)
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether JAX can take `leaf` as an argument of a compiled function."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, jax.Array | bool | int | float | complex)
+
+
+def check_real(tree: Any, name: str) -> None:
+    """Raise unless every leaf is a real number or an array of them."""
+    for leaf in jax.tree.leaves(tree):
+        if not is_array(leaf):
+            raise TypeError(
+                f"{name} must hold numbers or numeric arrays, but it holds {leaf!r:.60} of type "
+                f"{type(leaf).__name__}. Convert it with jnp.asarray(..., dtype=float)."
+            )
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"{name} is complex, and must be real. Split it into real and imaginary parts, "
+                "or use its squared modulus."
+            )

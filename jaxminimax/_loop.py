@@ -1,0 +1,117 @@
+"""The one loop: it drives a solver, and decides how the solve ends."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax import _monitor
+from jaxminimax._optimality import assess, default_tol
+from jaxminimax._problem import Point
+from jaxminimax._progress import show_progress
+from jaxminimax._pytree import select
+from jaxminimax._solvers.base import Solver, Task
+from jaxminimax._status import Cause
+
+_PATH_LIMIT = 16  # the history holds x for up to this many variables
+
+
+class Outcome(NamedTuple):
+    """How a solve ended."""
+
+    point: Point
+    residual: Array
+    cause: Array
+    steps: Array
+    history: dict[str, Array] | None = None
+
+
+class _Carry(NamedTuple):
+    state: Any
+    watch: _monitor.Watch
+    rank: tuple[Array, Array]
+    outcome: Outcome
+
+
+def run(
+    solver: Solver,
+    task: Task,
+    fault: Array | int = int(Cause.RUNNING),
+    history: int | None = None,
+    progress: bool = False,
+) -> Outcome:
+    """Step until the point is solved or cannot be.
+
+    Args:
+        solver: the method.
+        task: the problem and its settings.
+        fault: a cause that ends the solve before its first step.
+        history: how many points to record, if any.
+        progress: whether to print the steps.
+    """
+    task = solver._prepare(task)
+    problem = task.problem
+    almost = jnp.sqrt(jnp.maximum(task.tol, default_tol(problem.dtype)))
+
+    def examine(carry: _Carry) -> tuple[Any, ...]:
+        report = solver._report(task, carry.state)
+        resolution = _monitor.resolution(carry.watch, solver._patience)
+        assessment = assess(
+            problem, report.evidence, task.origin, task.tol, resolution, task.smoothing
+        )
+        figures = {name: getattr(assessment, name) for name in ("value", "residual", "violation")}
+        if problem.n <= _PATH_LIMIT:
+            figures["x"] = report.evidence.point.x
+        return report, assessment, figures | (report.figures or {})
+
+    def body(carry: _Carry) -> _Carry:
+        report, assessment, figures = examine(carry)
+        steps = carry.outcome.steps + 1
+        watch = _monitor.update(carry.watch, task, report, assessment, steps)
+        cause = _monitor.verdict(watch, solver, task, report, assessment, steps)
+        cause = jnp.where(fault == Cause.RUNNING, cause, fault)
+
+        # Keep the best point: a nearly optimal one by residual, else a feasible one by value,
+        # else the least infeasible.
+        tier = jnp.where(assessment.infeasibility <= task.tol, 1, 2).astype(jnp.int32)
+        tier = jnp.where(assessment.residual <= almost, 0, tier)
+        score = jnp.where(tier == 1, assessment.value, assessment.violation)
+        score = jnp.where(tier == 0, assessment.residual, score)
+        better = (tier < carry.rank[0]) | ((tier == carry.rank[0]) & (score <= carry.rank[1]))
+        better = (better & jnp.isfinite(assessment.value)) | (steps == 0) | _is_proof(cause)
+        rank, point, residual = select(
+            better | solver._returns_last(),
+            ((tier, score), report.evidence.point, assessment.residual),
+            (carry.rank, carry.outcome.point, carry.outcome.residual),
+        )
+
+        record = carry.outcome.history
+        if record is not None:
+            record = {k: v.at[steps].set(figures[k].astype(v.dtype)) for k, v in record.items()}
+        if progress:
+            show_progress(steps, assessment, cause)
+        state = jax.lax.cond(
+            cause == Cause.RUNNING,
+            lambda: solver._step(task, carry.state, report, assessment),
+            lambda: carry.state,
+        )
+        return _Carry(state, watch, rank, Outcome(point, residual, cause, steps, record))
+
+    infinity = jnp.array(jnp.inf, problem.dtype)
+    outcome = Outcome(problem.point_at(task.x0), infinity, jnp.int32(Cause.RUNNING), jnp.int32(-1))
+    carry = _Carry(solver._init(task), _monitor.start(task), (jnp.int32(2), infinity), outcome)
+    if history is not None:
+        shapes = jax.eval_shape(lambda: examine(carry)[2])
+        blank = {
+            k: jnp.full((history, *v.shape), jnp.nan, problem.dtype) for k, v in shapes.items()
+        }
+        carry = carry._replace(outcome=outcome._replace(history=blank))
+    outcome = jax.lax.while_loop(lambda c: c.outcome.cause == Cause.RUNNING, body, carry).outcome
+    nearly = (outcome.cause == Cause.STALLED) & (outcome.residual <= almost)
+    return outcome._replace(cause=jnp.where(nearly, int(Cause.ALMOST_SOLVED), outcome.cause))
+
+
+def _is_proof(cause: Array) -> Array:
+    """Whether the cause is a statement about the current point, which must then be returned."""
+    return (cause == Cause.SOLVED) | (cause == Cause.INFEASIBLE) | (cause == Cause.UNBOUNDED)

@@ -1,0 +1,111 @@
+"""Watch a solve across its steps, and say when it has ended and why."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax._numerics import ratio
+from jaxminimax._optimality import Assessment
+from jaxminimax._solvers.base import Report, Solver, Task
+from jaxminimax._status import Cause
+
+# A variable is resolved to this fraction of the distance that it has travelled, at the finest.
+_FINEST = 1e-16
+_PROGRESS = 0.9  # a step counts if it cuts the best residual to this fraction
+_GROWTH = 1.5  # a runaway step multiplies the total fall in value by at least this
+_RUNAWAY_STEPS = 3
+
+
+class Watch(NamedTuple):
+    """What is remembered between steps.
+
+    Attributes:
+        first_value: the value at the start.
+        first_scale: how much the value varies around the start.
+        value: the last value.
+        violation: the last violation.
+        residual: the residual at the last progress.
+        gap: the gap when it last halved.
+        idle: steps since the value or the violation moved or the residual fell.
+        slow: steps since the gap last halved.
+        runaway: consecutive steps that multiplied the total fall in value.
+    """
+
+    first_value: Array
+    first_scale: Array
+    value: Array
+    violation: Array
+    residual: Array
+    gap: Array
+    idle: Array
+    slow: Array
+    runaway: Array
+
+
+def start(task: Task) -> Watch:
+    infinity, zero = jnp.array(jnp.inf, task.problem.dtype), jnp.int32(0)
+    return Watch(infinity, infinity, infinity, infinity, infinity, infinity, zero, zero, zero)
+
+
+def resolution(watch: Watch, patience: int) -> Array:
+    """The measure's resolution. It is coarser once the gap has stopped falling, because rounding
+    inside the user's functions, or in the solver, cannot be seen in any other way."""
+    dtype = watch.value.dtype
+    coarsest = float(jnp.finfo(dtype).eps) ** 0.75
+    return jnp.where(2 * watch.slow > patience, coarsest, _FINEST).astype(dtype)
+
+
+def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Array) -> Watch:
+    evidence = report.evidence
+    slope = evidence.objective_magnitude
+    length = jnp.abs(evidence.point.x) + ratio(slope, jnp.abs(evidence.curvature))
+    variation = jnp.abs(now.value) + now.gap + jnp.sum(slope * length)
+    first_value = jnp.where(steps == 0, now.value, watch.first_value)
+    fall = first_value - now.value
+    # A start that shows no scale, such as the origin of a linear problem, takes the first step's.
+    first_scale = jnp.where(watch.first_scale > 0, watch.first_scale, jnp.abs(fall))
+    improved = now.residual < _PROGRESS * watch.residual
+    moved = jnp.abs(now.value - watch.value) > now.noise
+    if task.problem.constrained:
+        change = jnp.abs(now.violation - watch.violation)
+        moved |= (now.infeasibility > task.tol) & (change > (1 - _PROGRESS) * now.violation)
+    halved = now.gap < watch.gap / 2
+    running = (fall > 0) & (fall >= _GROWTH * (first_value - watch.value))
+    return Watch(
+        first_value,
+        jnp.where(steps == 0, variation, first_scale),
+        now.value,
+        now.violation,
+        jnp.where(improved, now.residual, watch.residual),
+        jnp.where(halved | (now.gap > 4 * watch.gap), now.gap, watch.gap),
+        jnp.where(improved | moved, 0, watch.idle + 1),
+        jnp.where(halved | (jnp.abs(now.value - watch.value) > now.gap), 0, watch.slow + 1),
+        jnp.where(running, watch.runaway + 1, 0),
+    )
+
+
+def verdict(
+    watch: Watch, solver: Solver, task: Task, report: Report, now: Assessment, steps: Array
+) -> Array:
+    """Why the solve ends at this point, or `Cause.RUNNING`. Later findings take precedence."""
+    problem, evidence = task.problem, report.evidence
+    gradient = evidence.objective_gradient + evidence.constraint_gradient
+    # Beyond this fall, the terms that were visible at the start are lost in rounding.
+    vast = problem.eps**0.75 * (watch.first_value - now.value) > watch.first_scale
+    unbounded = vast & (watch.runaway >= _RUNAWAY_STEPS) & (now.drift <= problem.eps**0.5)
+    findings = [
+        (steps >= task.max_steps, Cause.MAX_STEPS),
+        (watch.idle >= solver._patience, Cause.STALLED),
+        (report.cause != Cause.RUNNING, report.cause),
+        (now.conflict & (steps > 0), Cause.INFEASIBLE),
+        ((now.residual <= task.tol) & ~jnp.bool_(report.suspect), Cause.SOLVED),
+        (unbounded, Cause.UNBOUNDED),
+        (~jnp.all(jnp.isfinite(gradient)), Cause.NON_FINITE_DERIVATIVE),
+        (now.value == -jnp.inf, Cause.ALL_PADDING),
+        (~(now.value < jnp.inf) | ~(now.violation < jnp.inf), Cause.NON_FINITE_VALUE),
+    ]
+    cause: Array = jnp.int32(Cause.RUNNING)
+    for found, why in findings:
+        cause = jnp.where(found, jnp.int32(why), cause)
+    return cause

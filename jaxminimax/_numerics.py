@@ -1,0 +1,32 @@
+"""Small numerical helpers that several modules share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_GOLDEN = 0.6180339887498949
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
+    """numerator / denominator where the denominator is positive, else `otherwise`."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def positive_or(value: Array, otherwise: Any) -> Array:
+    """`value` where it is positive and finite, else `otherwise`."""
+    return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)
+
+
+def irregular(size: int, dtype: Any, seed: int = 0) -> Array:
+    """A fixed vector of magnitudes in [1/2, 1] and mixed signs that shares no problem's symmetry.
+
+    It stands in for a random probe, so that a solve needs no key and repeats exactly.
+    """
+    index = jnp.arange(1, size + 1, dtype=jnp.uint32) + np.uint32(seed * 7919)
+    mixed = index * np.uint32(_GOLDEN * 2**32)
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+    centred = (mixed >> 8).astype(dtype) / 2**24 - 0.5
+    return centred + jnp.where(centred < 0, -0.5, 0.5).astype(dtype)

@@ -1,0 +1,171 @@
+"""The one optimality measure. docs/statuses.md states it in formulas.
+
+Every error is divided by a scale that is measured at the point and carries the error's units.
+So no verdict depends on the units of the components, the constraints or the variables.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxminimax._evidence import Evidence
+from jaxminimax._numerics import positive_or, ratio
+from jaxminimax._problem import Problem, unpadded
+from jaxminimax._sets.base import Region
+from jaxminimax._sets.box import Bounds
+
+ROUNDINGS = 4  # an evaluation is taken to be uncertain by this many units in the last place
+
+
+def default_tol(dtype: np.dtype) -> float:
+    return 1e-9 if dtype.itemsize > 4 else 1e-5
+
+
+class Assessment(NamedTuple):
+    """How far a point is from optimal.
+
+    Attributes:
+        value: the largest component.
+        residual: the largest of the scaled stationarity, gap and infeasibility.
+        gap: the complementarity error, in the components' units.
+        violation: the largest violation of `ineq` and `eq`, in their own units.
+        infeasibility: the scaled violation.
+        scale: what the gap is divided by.
+        noise: the rounding error of `value`.
+        conflict: whether the multipliers prove, to first order, that no point is feasible.
+        drift: the violation relative to the size of the terms that make it up.
+    """
+
+    value: Array
+    residual: Array
+    gap: Array
+    violation: Array
+    infeasibility: Array
+    scale: Array
+    noise: Array
+    conflict: Array
+    drift: Array
+
+
+def assess(
+    problem: Problem,
+    evidence: Evidence,
+    origin: Array,
+    tol: Array,
+    resolution: Array | float,
+    smoothing: Array | None = None,
+) -> Assessment:
+    """Measure the optimality conditions.
+
+    Args:
+        problem: the problem.
+        evidence: the point, with values and derivatives.
+        origin: the user's starting point.
+        tol: the tolerance. An error at the level of rounding measures as `tol`, and no more.
+        resolution: the fraction of its distance from `origin` to which a variable is resolved.
+            This is what ends a solve whose solution and value are both exactly zero.
+        smoothing: if given, the product that every slack should have with its multiplier.
+    """
+    point, (f, g, h) = evidence.point, evidence.values
+    x, rounding = point.x, ROUNDINGS * problem.eps
+    per_tol = 1 / jnp.maximum(tol, rounding)
+    value = jnp.max(f)
+    size = jnp.abs(value)
+    normal, domain_gap = _true_normal(problem.domain, x, point.normal, origin)
+
+    slope = evidence.objective_magnitude + evidence.constraint_magnitude + jnp.abs(normal)
+    curvature = jnp.abs(evidence.curvature)
+    root = jnp.sqrt(curvature)
+    travel = jnp.abs(x - origin)
+    reach = jnp.abs(x) + travel
+    radius = ratio(slope, curvature, jnp.inf)  # the distance over which the slope changes
+    # A curved function usually cancels terms of the size that it has one radius away.
+    hidden = jnp.where(curvature > 0, jnp.minimum(radius, travel), 0)
+    blur = rounding * (jnp.abs(x) + hidden) + resolution * travel  # the uncertainty of x
+    bend = jnp.sum(root * blur)
+    noise = rounding * size + jnp.sum(slope * blur) + bend**2
+
+    # |value| alone would let a constant offset loosen the test, and the variation alone an
+    # offset in x.
+    scale = jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, reach))) + noise * per_tol
+    depth = jnp.minimum(jnp.sqrt(size), jnp.sum(root * reach))
+    slope_scale = slope + root * (depth + (bend + rounding * jnp.sqrt(size)) * per_tol)
+    gradient = evidence.objective_gradient + evidence.constraint_gradient + normal
+    residual = jnp.max(_relative(jnp.abs(gradient), slope_scale))
+
+    if smoothing is None:
+        gap = jnp.sum(point.weights * unpadded(f, value - f)) + domain_gap
+    else:
+        gap = _off_centre(problem, evidence, smoothing)
+    zero = jnp.zeros_like(value)
+    violation, infeasibility, drift, conflict = zero, zero, zero, jnp.bool_(False)
+    if problem.constrained:
+        products = jnp.concatenate(point.multipliers[1:]) * jnp.concatenate([unpadded(g, g), h])
+        gap += jnp.sum(jnp.abs(products if smoothing is None else products[g.size :]))
+        excess = jnp.concatenate([jnp.maximum(g, 0), jnp.abs(h)])
+        # A violation is weighed against the move in x that would change the value by `scale`.
+        length = jnp.minimum(ratio(scale, slope, jnp.inf), ratio(jnp.sqrt(scale), root, jnp.inf))
+        length = jnp.minimum(length, jnp.maximum(reach, problem.eps**0.5 * jnp.max(reach)))
+        violation = jnp.max(excess)
+        infeasibility = jnp.max(_relative(excess, evidence.sensitivity(length + blur * per_tol)))
+        drift = jnp.max(_relative(excess, evidence.sensitivity(reach)))
+        margin = jnp.sum(products) - domain_gap
+        conflict = (infeasibility > tol) & (margin > noise)
+        conflict &= _in_conflict(problem, evidence, normal, reach, margin)
+    residual = jnp.maximum(jnp.maximum(residual, _relative(gap, scale)), infeasibility)
+    return Assessment(value, residual, gap, violation, infeasibility, scale, noise, conflict, drift)
+
+
+def _relative(error: Array, scale: Array) -> Array:
+    """error / scale, where no error is zero at any scale, and an overflowed scale proves nothing."""
+    return jnp.where(error == 0, 0, error / jnp.where(scale < jnp.inf, scale, 0))
+
+
+def _true_normal(domain: Region, x: Array, normal: Array, origin: Array) -> tuple[Array, Array]:
+    """A normal of the domain near the claimed one, and how far its face is from x in value."""
+    if isinstance(domain, Bounds):
+        return normal, domain.support(normal, x)
+    if type(domain) is Region:
+        return jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    size = positive_or(jnp.linalg.norm(x), positive_or(jnp.linalg.norm(origin), 1))
+    stride = ratio(size, jnp.linalg.norm(normal), 1)
+    miss = domain.project(x + stride * normal) - x
+    rounding = ROUNDINGS * jnp.finfo(x.dtype).eps * size
+    miss = jnp.sign(miss) * jnp.maximum(jnp.abs(miss) - rounding, 0)
+    return normal - miss / stride, jnp.abs(normal @ miss)
+
+
+def _off_centre(problem: Problem, evidence: Evidence, smoothing: Array) -> Array:
+    """The total distance of the products of slack and multiplier from `smoothing`."""
+    point, (f, g, _) = evidence.point, evidence.values
+    level = jnp.max(f) + smoothing / jnp.max(point.weights)
+    error = jnp.sum(unpadded(f, jnp.abs(point.weights * (level - f) - smoothing)))
+    error += jnp.sum(unpadded(g, jnp.abs(point.ineq_multipliers * g + smoothing)))
+    if isinstance(problem.domain, Bounds):
+        lower, upper = problem.domain.sides(point.x)
+        below, above = point.x - lower, upper - point.x
+        room = jnp.minimum(below, above)
+        miss = point.normal - smoothing / above + smoothing / below
+        error += jnp.sum(jnp.where((lower < upper) & (room < jnp.inf), jnp.abs(miss) * room, 0))
+    return error
+
+
+def _in_conflict(
+    problem: Problem, evidence: Evidence, normal: Array, reach: Array, margin: Array
+) -> Array:
+    """Whether x minimises the weighted sum of the constraints, which is `margin` > 0 there.
+
+    For convex constraints that proves infeasibility.
+    """
+    tol = default_tol(problem.dtype)
+    gradient = jnp.abs(evidence.constraint_gradient + normal)
+    slope = evidence.constraint_magnitude + jnp.abs(normal)
+    curvature = jnp.maximum(evidence.curvature, 0)
+    # The curvature is the Lagrangian's, and counts only once the objective has no part in it.
+    extent = jnp.minimum(margin, jnp.sum((slope + curvature * reach) * reach))
+    cancels = gradient <= tol * (slope + jnp.sqrt(curvature * extent))
+    negligible = (reach > 0) & (gradient * reach <= tol * extent)
+    trapped = jnp.any((slope > 0) | (evidence.curvature != 0)) & jnp.all(evidence.curvature >= 0)
+    return jnp.all(cancels | negligible) & (trapped | (extent > 0))

@@ -1,0 +1,112 @@
+"""What a set is: a user's description, and the flat region that solvers see."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax._layout import Layout, check_real, working_dtype
+from jaxminimax._rows import EMPTY, Rows
+from jaxminimax._status import Cause
+
+
+class Description(NamedTuple):
+    """A region as bounds and smooth rows, over x followed by `auxiliary` further variables."""
+
+    lower: Array | None = None
+    upper: Array | None = None
+    ineq: Rows = EMPTY
+    eq: Rows = EMPTY
+    auxiliary: int = 0
+
+
+class Region:
+    """A closed convex set of flat vectors. This base class is the whole space."""
+
+    projects_directly = True  # False where the projection is itself an iterative solve
+    has_description = True
+    has_support = False  # True where `support` can be finite in every direction
+
+    def project(self, x: Array) -> Array:
+        """The nearest point; differentiable to any order in x and in the set's parameters."""
+        return x
+
+    def describe(self) -> Description:
+        return Description()
+
+    def lift(self, x: Array) -> Array:
+        """`x` followed by values of the auxiliary variables that suit it."""
+        return x
+
+    def support(self, direction: Array, x: Array) -> Array:
+        """An upper bound on direction . (y - x) over the points y of the set."""
+        return jnp.where(jnp.all(direction == 0), 0, jnp.inf).astype(x.dtype)
+
+    def fault(self) -> Array:
+        """`Cause.RUNNING`, or why the set cannot be used."""
+        return jnp.int32(Cause.RUNNING)
+
+    def face(self, x: Array, normal: Array, shift: Array) -> Array:
+        """The projection of x + normal + shift, on the face that the normal exposes at x."""
+        return self.project(x + normal + shift)
+
+
+WHOLE_SPACE = Region()
+
+
+def fault_of(finite: Any, empty: Any, invalid: Any = False) -> Array:
+    """The `Region.fault` for these findings."""
+    cause = jnp.where(empty, int(Cause.EMPTY_DOMAIN), int(Cause.RUNNING))
+    cause = jnp.where(invalid, int(Cause.INVALID_PARAMETER), cause)
+    return jnp.where(finite, cause, int(Cause.NON_FINITE_INPUT)).astype(jnp.int32)
+
+
+def all_finite(*arrays: Array) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in arrays]))
+
+
+class Set(abc.ABC):
+    """A convex set for `solve`'s `domain`. It applies to all entries of x, in flattened order."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if not field.metadata.get("static"):
+                check_real(getattr(self, field.name), self._name(field.name))
+
+    @abc.abstractmethod
+    def _region(self, layout: Layout) -> Region:
+        """The set for variables of this layout."""
+
+    def _closed(self, layout: Layout) -> "Set":
+        """The set with all that it depends on among its leaves."""
+        return self
+
+    def project(self, x: Any) -> Any:
+        """The point of the set that is nearest to `x`, a pytree."""
+        layout = Layout.of(x, working_dtype(x))
+        with jax.default_matmul_precision("highest"):
+            region = self._closed(layout)._region(layout)
+            return layout.unflatten(region.project(layout.flatten(x)))
+
+    def _name(self, field: str) -> str:
+        return f"domain: {type(self).__name__}'s {field}"
+
+    def _vector(self, field: str, layout: Layout) -> Array:
+        return layout.broadcast(getattr(self, field), self._name(field))
+
+    def _array(self, field: str, layout: Layout, shape: tuple[int | None, ...]) -> Array:
+        """A parameter of the given shape, in which None stands for any size."""
+        array = jnp.asarray(getattr(self, field), layout.dtype)
+        array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+        if array.ndim != len(shape) or any(
+            want not in (None, have) for want, have in zip(shape, array.shape, strict=True)
+        ):
+            wanted = str(shape).replace("None", "rows") if shape else "() of a scalar"
+            raise ValueError(
+                f"{self._name(field)} has shape {array.shape}, but with {layout.size} variables "
+                f"in x0 it needs the shape {wanted}. To batch a set, use jax.vmap."
+            )
+        return array

@@ -1,0 +1,3 @@
+from jaxminimax._solvers.interior_point.method import InteriorPoint
+
+__all__ = ["InteriorPoint"]

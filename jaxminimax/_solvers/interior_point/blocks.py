@@ -1,0 +1,106 @@
+"""The barrier problem's rows, in blocks that each eliminate their own slacks and multipliers.
+
+Every row has a slack s > 0 and a multiplier z > 0. Linearising s z = target gives the new
+multiplier as target / s - D ds, with D = z / s, so a block adds one term to the Newton matrix and
+one to its right-hand side.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax import _linalg
+
+# Curvature may take up a slack until this fraction of it is left; beyond that the level rises.
+_RESERVE = 0.25
+
+
+class Pair(NamedTuple):
+    """The slacks and multipliers of a block, or changes in them. An absent row has (1, 0)."""
+
+    slack: Array
+    multiplier: Array
+
+
+class MaxBlock:
+    """The term total * t with rows c_i(x) + s_i = t, whose multipliers sum to `total`.
+
+    With the level t eliminated, the gradients appear less their mean weighted by D.
+    """
+
+    def __init__(self, values: Array, jacobian: Array, pair: Pair, total: Array) -> None:
+        self.present = values > -jnp.inf
+        self.values = jnp.where(self.present, values, 0)
+        self.pair, self.total = pair, total
+        self.stiffness = pair.multiplier / pair.slack
+        self.share = self.stiffness / jnp.sum(self.stiffness)
+        self.mean = self.share @ jacobian
+        self.centred = jacobian - self.mean[None]
+
+    def add_to(self, matrix: Array) -> Array:
+        return matrix + _linalg.gram(jnp.sqrt(self.stiffness)[:, None] * self.centred)
+
+    def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
+        """The block's gradient in the Newton system, and the offsets of its slacks' changes.
+
+        `error` is the nonlinearity that the step should allow for in each row.
+        """
+        pull = target / self.pair.slack + self.stiffness * error
+        rise = (jnp.sum(pull) - self.total) / jnp.sum(self.stiffness)
+        gradient = (pull - self.stiffness * rise) @ self.centred + self.total * self.mean
+        return gradient, rise - error
+
+    def respond(self, target: Array, offset: Array, step: Array) -> Pair:
+        change = jnp.where(self.present, offset - self.centred @ step, 0)
+        return _with_multiplier(self.pair, self.stiffness, target, change)
+
+    def settle(self, values: Array, planned: Array) -> tuple[Array, Array, Array]:
+        """Fit the level to the rows' true values after a step that `planned` these slacks.
+
+        Returns the slacks, the change in total * t, and each row's departure from the mean level.
+        """
+        present = values != -jnp.inf
+        base = jnp.sum(self.share * self.values)  # taken out first, so that no digits are lost
+        values = jnp.where(present, values - base, 0)
+        levels = values + planned
+        mean = jnp.sum(self.share * levels)
+        level = jnp.maximum(
+            mean, jnp.max(jnp.where(present, values + _RESERVE * planned, -jnp.inf))
+        )
+        slack = jnp.where(present, jnp.maximum(level - values, _RESERVE * planned), 1)
+        before = jnp.sum(self.share * (self.values - base + self.pair.slack))
+        return slack, self.total * (level - before), jnp.where(present, levels - mean, 0)
+
+
+class BoundBlock:
+    """The rows sign * (x - bound) + s = 0, one line of n for each side that the box has."""
+
+    def __init__(self, signs: Array, present: Array, pair: Pair) -> None:
+        self.signs, self.present, self.pair = signs, present, pair
+        self.stiffness = pair.multiplier / pair.slack
+
+    def add_to(self, matrix: Array) -> Array:
+        return add_diagonal(matrix, jnp.sum(self.stiffness, axis=0))
+
+    def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
+        return jnp.sum(self.signs * target / self.pair.slack, axis=0), jnp.zeros((), target.dtype)
+
+    def respond(self, target: Array, offset: Array, step: Array) -> Pair:
+        change = jnp.where(self.present, -self.signs * step[None], 0)
+        return _with_multiplier(self.pair, self.stiffness, target, change)
+
+
+Block = MaxBlock | BoundBlock
+
+
+def _with_multiplier(pair: Pair, stiffness: Array, target: Array, change: Array) -> Pair:
+    return Pair(change, target / pair.slack - pair.multiplier - stiffness * change)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(diagonal.size, dtype=bool), matrix + diagonal[None], matrix)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)

@@ -1,0 +1,241 @@
+"""The primal-dual interior-point method.
+
+It follows the minimisers of the barrier function
+
+    t + rho u - mu (sum log(t - f_i) + sum log(u - c_k) + sum log(distance to each bound))
+
+as mu falls to zero, where c holds 0, g, h and -h. One step factorises one n x n matrix, takes
+Mehrotra's predictor to choose mu, and searches along his corrector.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax._evidence import from_jacobians, probe_curvature
+from jaxminimax._numerics import irregular, positive_or, ratio
+from jaxminimax._optimality import Assessment
+from jaxminimax._problem import Problem
+from jaxminimax._pytree import pytree, select, static
+from jaxminimax._solvers.base import MEMORY_LIMIT, Report, Solver, Task
+from jaxminimax._solvers.interior_point import secant
+from jaxminimax._solvers.interior_point.blocks import Block, BoundBlock, MaxBlock, Pair, diagonal
+from jaxminimax._solvers.interior_point.newton import Direction, System
+from jaxminimax._solvers.interior_point.search import search
+from jaxminimax._solvers.interior_point.start import first_state
+from jaxminimax._solvers.interior_point.state import (
+    Linearization,
+    Sides,
+    State,
+    penalty_rows,
+    point_of,
+)
+
+_BOUNDARY = 0.99  # the least fraction of the way to the boundary that a step may go
+_PENALTY_GROWTH = 10.0
+_FADING = 0.7  # a multiplier that falls to this fraction in one step is on its way to zero
+_ESCAPES = 3  # how often a stationary point with negative curvature is left
+_DENSE_COPIES = 4  # how many arrays the size of the Jacobian, or of the Hessian, are alive at once
+import os
+
+K = [float(v) for v in os.environ.get("K", "0.1,0.5,1,0.1,0,0,0").split(",")]
+
+
+@pytree
+class InteriorPoint(Solver):
+    """A primal-dual barrier Newton method with predictor-corrector steps.
+
+    It takes every kind of constraint and every set but `Projection`, starts anywhere, and finds
+    local solutions of nonconvex problems. A step costs O(m n^2 + n^3).
+
+    Attributes:
+        hessian: "exact" for the Lagrangian's Hessian by autodiff, or "bfgs" for an estimate that
+            needs only reverse-mode first derivatives.
+        memory_limit: the bytes that one instance's dense matrices may take.
+    """
+
+    hessian: str = static(default="exact")
+    memory_limit: float = static(default=MEMORY_LIMIT)
+
+    _default_steps = 300
+    _patience = 10
+    _uses_barriers = True
+
+    def __post_init__(self) -> None:
+        if self.hessian not in ("exact", "bfgs"):
+            raise ValueError(f'hessian must be "exact" or "bfgs", not {self.hessian!r}.')
+
+    def _check(self, problem: Problem) -> None:
+        if not problem.domain.has_description:
+            raise self._refuse(
+                "a Projection as its domain",
+                "jm.MaxCSS or jm.AugmentedLagrangian, or state the set through ineq and eq",
+            )
+        rows = sum(function.size for function in problem.functions)
+        entries = _DENSE_COPIES * problem.n * (problem.n + rows)
+        remedy = "jm.MaxCSS (few components) or jm.AugmentedLagrangian (any shape)"
+        self._check_memory(problem, entries, self.memory_limit, remedy)
+
+    def _prepare(self, task: Task) -> Task:
+        problem = task.problem
+        return task._replace(problem=problem.hoisted(problem.domain.project(task.x0)))
+
+    def _init(self, task: Task) -> State:
+        state = first_state(task)
+        if self.hessian == "exact":
+            return state
+        zero = jnp.zeros_like(state.x)
+        return state._replace(secant=(jnp.outer(zero, zero), zero, zero))
+
+    def _report(self, task: Task, state: State) -> Report:
+        problem = task.problem
+        local = Linearization.at(problem, state.x)
+        multipliers = point_of(problem, state, purified=False).multipliers
+        point = point_of(problem, state, purified=True)
+        evidence = from_jacobians(point, *local, jnp.zeros_like(state.x))
+        gradient = evidence.objective_gradient + evidence.constraint_gradient
+        if self.hessian == "exact":
+            hessian = problem.lagrangian_hessian(state.x, multipliers)
+            hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # as for |x|^1.5 at zero
+            curvature = diagonal(hessian)
+        else:
+            matrix, step, before = state.secant
+            hessian = secant.update(matrix, step, _gradient(local, multipliers) - before)
+            curvature = probe_curvature(problem, point, gradient, task.origin)
+        if (sides := Sides.of(problem)) is not None:
+            point = point._replace(normal=jnp.where(sides.fixed, -gradient, point.normal))
+        # Before the first factorisation the inertia is unknown.
+        untested = jnp.isnan(state.length) & jnp.any(hessian != 0)
+        return Report(
+            evidence._replace(point=point, curvature=curvature),
+            cache=(local, hessian),
+            suspect=untested | ((state.shift > 0) & (state.escapes < _ESCAPES)),
+            figures={"barrier": _mean_product(state.pairs), "step_length": state.length},
+        )
+
+    def _step(self, task: Task, state: State, report: Report, now: Assessment) -> State:
+        problem, evidence = task.problem, report.evidence
+        local, hessian = report.cache
+        sides = Sides.of(problem)
+        blocks = _blocks(problem, state, local, sides)
+        slope = evidence.objective_magnitude + evidence.constraint_magnitude
+        metric = jnp.abs(diagonal(hessian)) + slope / state.scale * slope
+        fixed = None if sides is None else sides.fixed
+        system = System(blocks, hessian, metric, state.damping, state.shift, fixed)
+
+        # A slack below the rounding error of its row would only spoil the matrix.
+        floors = [now.noise * K[2] / b.total if isinstance(b, MaxBlock) else 0.0 for b in blocks]
+        least = [floor * b.pair.multiplier for floor, b in zip(floors, blocks, strict=True)]
+        if task.smoothing is not None:
+            least = [jnp.where(b.present, task.smoothing, 0) for b in blocks]
+        predictor = system.direction(least, [0.0] * len(blocks))
+        barrier, centring, corrections = _centre(system, predictor)
+        targets = [
+            jnp.where(b.present, jnp.maximum(barrier, low), 0)
+            for b, low in zip(blocks, least, strict=True)
+        ]
+
+        escape = (now.residual <= task.tol) & (system.shift > 0)
+        size = jnp.sqrt(system.metric * positive_or(jnp.abs(now.value), state.scale))
+        push = jnp.where(escape, problem.eps**0.125 * size * irregular(problem.n, problem.dtype), 0)
+        boundary = 1 - jnp.clip(centring, problem.eps**0.5, 1 - _BOUNDARY)
+        noise = now.noise + jnp.where(escape, jnp.inf, 0) + K[4] * now.gap
+        trial = search(
+            system, state.x, _evaluator(problem, state), targets, corrections, push, boundary, noise
+        )
+        x, pairs = select(trial.accepted, (trial.x, trial.pairs), (state.x, state.pairs))
+
+        gap = sum(jnp.sum(pair.slack * pair.multiplier) for pair in pairs)
+        closing = (gap < problem.eps**0.25 * now.scale) & (task.smoothing is None)
+        fading = [
+            closing & (new.multiplier < _FADING * old.multiplier) & (new.slack > 4 * floor)
+            for old, new, floor in zip(state.pairs, pairs, floors, strict=True)
+        ]
+        pairs = [_revive(pair, barrier, b.present) for pair, b in zip(pairs, blocks, strict=True)]
+        if problem.constrained:
+            fading[1] &= jnp.arange(fading[1].size) < problem.ineq.size
+            pairs[1] = _steer(problem, blocks[1], predictor.pairs[1], pairs[1], now, task.tol)
+
+        # Damp the next step if this one had to be cut, and undamp it otherwise.
+        cut = jnp.where(trial.accepted, trial.limit, 0)
+        reach = ratio(predictor.descent, jnp.sum(system.metric * predictor.x**2))
+        damping = jnp.where(cut < K[3], jnp.maximum(10 * state.damping, reach), state.damping / 100)
+        state = state._replace(
+            x=x,
+            pairs=tuple(pairs),
+            fading=tuple(fading),
+            scale=jnp.maximum(jnp.where(trial.accepted, trial.fall, 0) + gap, state.scale / 10),
+            damping=jnp.clip(damping, problem.eps, 1 / problem.eps),
+            shift=system.shift,
+            escapes=state.escapes + escape.astype(jnp.int32),
+            length=jnp.where(trial.accepted, trial.length, 0),
+        )
+        if self.hessian == "exact":
+            return state
+        before = _gradient(local, point_of(problem, state, purified=False).multipliers)
+        return state._replace(secant=(hessian, x - evidence.point.x, before))
+
+
+def _blocks(
+    problem: Problem, state: State, local: Linearization, sides: Sides | None
+) -> list[Block]:
+    (f, g, h), (df, dg, dh) = local
+    blocks: list[Block] = [MaxBlock(f, df, state.pairs[0], jnp.ones((), problem.dtype))]
+    if problem.constrained:
+        rows, jacobian = penalty_rows(g, h, state.units), penalty_rows(dg, dh, state.units)
+        blocks.append(MaxBlock(rows, jacobian, state.pairs[1], jnp.sum(state.pairs[1].multiplier)))
+    if sides is not None:
+        blocks.append(BoundBlock(sides.signs, sides.present, state.pairs[-1]))
+    return blocks
+
+
+def _evaluator(problem: Problem, state: State) -> Callable[[Array], tuple[Array, list[Array]]]:
+    def evaluate(x: Array) -> tuple[Array, list[Array]]:
+        x = problem.domain.project(jnp.where(jnp.isfinite(x), x, state.x))
+        f, g, h = problem.values(x)
+        return x, [f, penalty_rows(g, h, state.units)] if problem.constrained else [f]
+
+    return evaluate
+
+
+def _gradient(local: Linearization, multipliers: tuple[Array, Array, Array]) -> Array:
+    return jnp.concatenate(multipliers) @ jnp.concatenate(local.jacobians)
+
+
+def _mean_product(pairs: Any) -> Array:
+    total = sum(jnp.sum(pair.slack * pair.multiplier) for pair in pairs)
+    return total / sum(jnp.sum(pair.multiplier > 0).astype(pair.slack.dtype) for pair in pairs)
+
+
+def _centre(system: System, predictor: Direction) -> tuple[Array, Array, list[Array]]:
+    """Mehrotra's barrier parameter, its ratio to the present one, and his second-order terms."""
+    primal, dual = (1 / jnp.maximum(room, 1) for room in system.room(predictor))
+    pairs = [block.pair for block in system.blocks]
+    before = sum(jnp.sum(pair.slack * pair.multiplier) for pair in pairs)
+    after = sum(
+        jnp.sum((s + primal * ds) * (z + dual * dz))
+        for (s, z), (ds, dz) in zip(pairs, predictor.pairs, strict=True)
+    )
+    centring = jnp.clip(after / before, 0, 1) ** 3
+    # A gap far below the progress that is still being made would jam the iterate at a kink.
+    blocked = K[0] * primal * (1 - primal) * predictor.descent / before
+    barrier = _mean_product(pairs) * jnp.maximum(centring, blocked)
+    weight = jnp.minimum(1, jnp.minimum(primal, dual) / K[1])
+    return barrier, centring, [weight * ds * dz for ds, dz in predictor.pairs]
+
+
+def _revive(pair: Pair, barrier: Array, present: Array) -> Pair:
+    """Keep multipliers from vanishing far ahead of the barrier parameter."""
+    least = jnp.maximum(1e-3 * barrier / pair.slack, jnp.finfo(barrier.dtype).tiny ** 0.5 * 0)
+    return Pair(pair.slack, jnp.where(present, jnp.maximum(pair.multiplier, least), 0))
+
+
+def _steer(
+    problem: Problem, block: Any, predicted: Pair, pair: Pair, now: Assessment, tol: Array
+) -> Pair:
+    """Raise the penalty if the predictor did not aim to remove most of the violation."""
+    lax = (predicted.slack[-1] > -0.5 * block.pair.slack[-1]) & (now.infeasibility > tol)
+    extra = jnp.where(lax, (_PENALTY_GROWTH - 1) * block.total, 0)
+    return Pair(pair.slack, pair.multiplier.at[-1].add(extra))

@@ -1,0 +1,95 @@
+"""The Newton system of the barrier problem, reduced to x and made positive definite."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax import _linalg
+from jaxminimax._numerics import positive_or
+from jaxminimax._solvers.interior_point.blocks import Block, Pair, add_diagonal, diagonal
+
+_SHIFT_GROWTH = 4.0
+_ATTEMPTS = 40  # a shift of 1 suffices in exact arithmetic, and is reached long before
+
+
+class Direction(NamedTuple):
+    x: Array
+    pairs: tuple[Pair, ...]
+    descent: Array  # the barrier function's derivative along x, negated
+
+
+class System:
+    """The factorised matrix H + sum of the blocks' terms + corrections.
+
+    Attributes:
+        shift: the multiple of H's absolute row sums that was added to correct the inertia.
+        metric: a positive diagonal in the units of H.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        hessian: Array,
+        metric: Array,
+        damping: Array,
+        last_shift: Array,
+        fixed: Array | None,
+    ) -> None:
+        self.blocks, self.fixed = blocks, fixed
+        eps = float(jnp.finfo(hessian.dtype).eps)
+        matrix = hessian
+        for block in blocks:
+            matrix = block.add_to(matrix)
+        if fixed is not None:
+            matrix = jnp.where(fixed[:, None] | fixed[None], 0, matrix)
+        self.metric = positive_or(metric, positive_or(jnp.max(jnp.abs(matrix), axis=0), 1))
+        root = jnp.sqrt(self.metric)
+        row_sums = root * jnp.sum(jnp.abs(hessian) / root[None], axis=1)
+        rounding = eps * jnp.abs(diagonal(matrix))
+
+        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            _, _, shift, count = state
+            # A first failure may be rounding alone, so the first retry leaves H as it is.
+            first = jnp.maximum(last_shift / _SHIFT_GROWTH**2, eps**0.25)
+            shift = jnp.where(count == 2, first, shift * _SHIFT_GROWTH)
+            safety = jnp.where(count == 0, 1, len(matrix) * 2 ** count.astype(shift.dtype))
+            added = safety * rounding + damping * self.metric + shift * row_sums
+            return *_linalg.factorize(add_diagonal(matrix, added)), shift, count + 1
+
+        self.factor, _, self.shift, _ = jax.lax.while_loop(
+            lambda state: ~state[1] & (state[3] < _ATTEMPTS),
+            attempt,
+            (jnp.zeros_like(matrix), jnp.bool_(False), jnp.zeros_like(damping), jnp.int32(0)),
+        )
+
+    def direction(
+        self,
+        targets: Sequence[Array],
+        errors: Sequence[Array | float],
+        push: Array | float = 0.0,
+    ) -> Direction:
+        """The step towards slack * multiplier = target, allowing for the rows' nonlinear errors."""
+        forces = [b.force(t, e) for b, t, e in zip(self.blocks, targets, errors, strict=True)]
+        gradient = sum(force for force, _ in forces) + push
+        if self.fixed is not None:
+            gradient = jnp.where(self.fixed, 0, gradient)
+        step = -_linalg.solve(self.factor, jnp.asarray(gradient))
+        pairs = tuple(
+            block.respond(target, offset, step)
+            for block, target, (_, offset) in zip(self.blocks, targets, forces, strict=True)
+        )
+        return Direction(step, pairs, -jnp.sum(gradient * step))
+
+    def room(self, direction: Direction) -> tuple[Array, Array]:
+        """The reciprocals of the longest steps that keep the slacks, and the multipliers, positive."""
+        primal = dual = jnp.zeros_like(direction.descent)
+        for block, change in zip(self.blocks, direction.pairs, strict=True):
+            primal = jnp.maximum(primal, jnp.max(-change.slack / block.pair.slack))
+            fall = jnp.where(
+                block.pair.multiplier > 0, -change.multiplier / block.pair.multiplier, 0
+            )
+            dual = jnp.maximum(dual, jnp.max(fall))
+        return primal, dual

@@ -1,0 +1,103 @@
+"""The interior-point state, and how the problem's rows are arranged in blocks.
+
+The blocks are the components; then the constraints, if there are any; then the bounds, if there
+are any. The constraints form the exact penalty rho * max(0, g, h, -h), a second maximum that is
+treated like the first. So every x is strictly feasible, whatever the constraints' degeneracy.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax._layout import split
+from jaxminimax._problem import Point, Problem, unpadded
+from jaxminimax._sets.box import Bounds
+from jaxminimax._solvers.interior_point.blocks import Pair
+
+
+class State(NamedTuple):
+    """Between two steps.
+
+    Attributes:
+        x: the point.
+        pairs: the slacks and multipliers, by block.
+        fading: by block, the rows whose multipliers are on their way to zero.
+        units: what each row of `ineq` and `eq` is divided by.
+        scale: the size of the changes in value at present.
+        damping: the Levenberg-Marquardt parameter.
+        shift: the inertia correction of the last step.
+        escapes: how often the iterate was pushed off a saddle.
+        length: the last step's length, as a fraction of the Newton step.
+        secant: the state of the BFGS update, if that is in use.
+    """
+
+    x: Array
+    pairs: tuple[Pair, ...]
+    fading: tuple[Array, ...]
+    units: Array
+    scale: Array
+    damping: Array
+    shift: Array
+    escapes: Array
+    length: Array
+    secant: tuple[Array, ...] = ()
+
+
+class Linearization(NamedTuple):
+    """The functions and their derivatives at a point. Padded rows of the Jacobians are zero."""
+
+    values: tuple[Array, Array, Array]
+    jacobians: tuple[Array, Array, Array]
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Linearization":
+        (f, df), (g, dg), (h, dh) = (rows.linearize(x) for rows in problem.functions)
+        return cls((f, g, h), (unpadded(f, df), unpadded(g, dg), dh))
+
+
+def penalty_rows(ineq: Array, eq: Array, units: Array) -> Array:
+    """The rows g, h, -h and 0 of the constraints' block, from values or from Jacobians."""
+    both = jnp.concatenate([ineq, eq])
+    both /= units.reshape(units.shape + (1,) * (both.ndim - 1))
+    return jnp.concatenate([both, -both[len(ineq) :], jnp.zeros_like(both[:1])])
+
+
+class Sides(NamedTuple):
+    """The box as lines of rows: sign * (x - bound) <= 0 where present."""
+
+    signs: Array
+    bounds: Array
+    present: Array
+    fixed: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Sides | None":
+        box = problem.domain
+        if not isinstance(box, Bounds):
+            return None
+        lines = [(s, b) for s, b in ((-1, box.lower), (1, box.upper)) if b is not None]
+        bounds = jnp.stack([bound for _, bound in lines])
+        lower, upper = box.sides(bounds[0])
+        fixed = lower >= upper
+        signs = jnp.array([[sign] for sign, _ in lines], problem.dtype)
+        return cls(signs, bounds, jnp.isfinite(bounds) & ~fixed[None], fixed)
+
+
+def point_of(problem: Problem, state: State, purified: bool) -> Point:
+    """The state as a point of the problem; if `purified`, without the fading multipliers."""
+    multipliers = [
+        jnp.where(fading, 0, pair.multiplier) if purified else pair.multiplier
+        for pair, fading in zip(state.pairs, state.fading, strict=True)
+    ]
+    total = jnp.sum(multipliers[0])
+    point = problem.point_at(state.x)._replace(weights=multipliers[0] / total)
+    if problem.constrained:
+        p, q = problem.ineq.size, problem.eq.size
+        ineq, plus, minus, _ = split(multipliers[1] / total, [p, q, q, 1])
+        point = point._replace(
+            ineq_multipliers=ineq / state.units[:p], eq_multipliers=(plus - minus) / state.units[p:]
+        )
+    if (sides := Sides.of(problem)) is not None:
+        point = point._replace(normal=jnp.sum(sides.signs * multipliers[-1], axis=0) / total)
+    return point

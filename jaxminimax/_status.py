@@ -1,0 +1,101 @@
+"""How a solve ended, and what to try next."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds one as an integer array."""
+
+    SOLVED = 0
+    """The optimality conditions were measured and hold to `tol`."""
+    ALMOST_SOLVED = 1
+    """Progress ended with the conditions holding to a reduced accuracy."""
+    MAX_STEPS = 2
+    """`max_steps` ran out."""
+    STALLED = 3
+    """Progress ended far from the optimality conditions."""
+    INFEASIBLE = 4
+    """The constraints cannot be met; `x` is the point that violates them least."""
+    UNBOUNDED = 5
+    """The value falls without limit."""
+    NON_FINITE = 6
+    """A function or its derivative is NaN or infinite."""
+    INVALID_INPUT = 7
+    """A traced parameter is invalid, or a stated constant proved wrong."""
+
+
+class Cause(enum.IntEnum):
+    """Why a solve ended. The last decimal digit is the status."""
+
+    RUNNING = -1
+    SOLVED = 0
+    ALMOST_SOLVED = 1
+    MAX_STEPS = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    EMPTY_DOMAIN = 14
+    UNBOUNDED = 5
+    NON_FINITE_VALUE = 6
+    NON_FINITE_DERIVATIVE = 16
+    NON_FINITE_INPUT = 26
+    INVALID_PARAMETER = 7
+    L_TOO_SMALL = 17
+    ALL_PADDING = 27
+    NO_INTERIOR = 37
+    MU_TOO_LARGE = 47
+    T0_TOO_LARGE = 57
+
+
+ADVICE = {
+    Cause.SOLVED: "The optimality conditions hold to the tolerance.",
+    Cause.ALMOST_SOLVED: (
+        "Progress ended with the optimality conditions holding only to a reduced accuracy. "
+        "Use float64, or a larger tol."
+    ),
+    Cause.MAX_STEPS: (
+        "The step limit was reached. Raise max_steps, continue with warm_start, or try "
+        "another solver."
+    ),
+    Cause.STALLED: (
+        "Progress ended before the optimality conditions held. Check that every function is "
+        "smooth (return the terms of a max or abs as components), use float64, or try another x0."
+    ),
+    Cause.INFEASIBLE: (
+        "The constraints cannot be met, and x violates them least. The largest multipliers mark "
+        "the constraints in conflict. If they are not convex, try another x0."
+    ),
+    Cause.EMPTY_DOMAIN: (
+        "The domain is empty. Check for a lower bound above its upper bound, a negative radius "
+        "or total, or contradictory rows."
+    ),
+    Cause.UNBOUNDED: (
+        "The value falls without limit. Add a domain or a constraint, or check the signs "
+        "(absolute=True minimises the largest magnitude)."
+    ),
+    Cause.NON_FINITE_VALUE: (
+        "A function is NaN or infinite at x. Check args for NaN, and start where every function "
+        "is defined."
+    ),
+    Cause.NON_FINITE_DERIVATIVE: (
+        "The functions are finite at x but a derivative is NaN or infinite, as for a norm or a "
+        "square root at zero. Square the norm, or start from another x0."
+    ),
+    Cause.NON_FINITE_INPUT: "x0 or a parameter of the domain is NaN or infinite. Check them.",
+    Cause.INVALID_PARAMETER: (
+        "A traced parameter is out of range. Check that tol and smoothing are not negative, that "
+        "0 <= mu <= L, and that an Ellipsoid's matrix is positive definite."
+    ),
+    Cause.L_TOO_SMALL: (
+        "The given L is too small: a component rose above its quadratic model. Raise L, or "
+        "leave it out to have it estimated."
+    ),
+    Cause.ALL_PADDING: "Every component is -inf, which is padding. Keep at least one.",
+    Cause.NO_INTERIOR: (
+        "The method needs a point strictly inside the constraints and found none. Use "
+        "jm.InteriorPoint without smoothing, or state tight inequalities through eq."
+    ),
+    Cause.MU_TOO_LARGE: (
+        "The given mu is too large: a function fell below its quadratic lower model. Lower mu."
+    ),
+    Cause.T0_TOO_LARGE: "The given t0 is not below the optimal value. Lower it, or leave it out.",
+}
