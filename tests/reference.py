@@ -1,11 +1,18 @@
 """Seeded problems on every set, with answers from CVXPY and Clarabel."""
 
+import warnings
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
 import jaxminimax as jm
 
+_TIGHT = {
+    prefix + name: tol
+    for prefix, tol in (("tol_", 1e-10), ("reduced_tol_", 1e-7))
+    for name in ("gap_abs", "gap_rel", "feas")
+}
 SETS = [
     "none",
     "box",
@@ -65,8 +72,10 @@ def clarabel(data, constraints=lambda x: []):
         0.5 * cp.quad_form(x, cp.psd_wrap(A)) + b @ x + c for A, b, c in zip(*data, strict=True)
     ]
     problem = cp.Problem(cp.Minimize(cp.max(cp.hstack(terms))), constraints(x))
-    problem.solve(solver=cp.CLARABEL)
-    assert problem.status == cp.OPTIMAL
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # "inaccurate" means short of 1e-10, and within 1e-7
+        problem.solve(solver=cp.CLARABEL, **_TIGHT)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.value, x.value
 
 
