@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxminimax._solution import Solution
+from jaxminimax.problems._instance import Instance
+
 _LUKSAN = (
     "L. Luksan and J. Vlcek, Test problems for nonsmooth unconstrained and linearly constrained "
     "optimization, Technical Report 798, Academy of Sciences of the Czech Republic, 2000"
@@ -19,7 +22,7 @@ _CUTEST = "The CUTEst collection (N. Gould, D. Orban and Ph. Toint, 2015)"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Classic:
-    """A published problem: `jm.solve(p.fun, p.x0, absolute=p.absolute)` reaches `p.optimum`."""
+    """A published problem: `solve()` reaches `optimum`."""
 
     name: str
     fun: Callable[[Array], Array]
@@ -28,6 +31,10 @@ class Classic:
     convex: bool
     absolute: bool
     source: str
+
+    def solve(self, **options: Any) -> Solution:
+        """Call `jm.solve(fun, x0, absolute=absolute)`, with `options` as further keywords."""
+        return Instance(self.fun, self.x0, absolute=self.absolute).solve(**options)
 
 
 def _like(x: Array, constant: Any) -> Array:
