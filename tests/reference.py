@@ -1,5 +1,6 @@
 """Seeded problems on every set, with answers from CVXPY and Clarabel."""
 
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -8,11 +9,6 @@ import numpy as np
 
 import jaxminimax as jm
 
-_TIGHT = {
-    prefix + name: tol
-    for prefix, tol in (("tol_", 1e-10), ("reduced_tol_", 1e-7))
-    for name in ("gap_abs", "gap_rel", "feas")
-}
 SETS = [
     "none",
     "box",
@@ -72,10 +68,13 @@ def clarabel(data, constraints=lambda x: []):
         0.5 * cp.quad_form(x, cp.psd_wrap(A)) + b @ x + c for A, b, c in zip(*data, strict=True)
     ]
     problem = cp.Problem(cp.Minimize(cp.max(cp.hstack(terms))), constraints(x))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # "inaccurate" means short of 1e-10, and within 1e-7
-        problem.solve(solver=cp.CLARABEL, **_TIGHT)
-    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    for tol in (1e-10, 1e-9, 1e-8, 1e-7):  # the tightest that Clarabel can reach
+        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+            warnings.simplefilter("ignore")
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        if problem.status == cp.OPTIMAL:
+            break
+    assert problem.status == cp.OPTIMAL
     return problem.value, x.value
 
 
