@@ -36,6 +36,7 @@ class Assessment(NamedTuple):
         noise: the rounding error of `value`.
         conflict: whether the multipliers prove, to first order, that no point is feasible.
         drift: the violation relative to the size of the terms that make it up.
+        length: for each variable, the move that counts as one unit of infeasibility.
     """
 
     value: Array
@@ -47,6 +48,7 @@ class Assessment(NamedTuple):
     noise: Array
     conflict: Array
     drift: Array
+    length: Array
 
 
 def assess(
@@ -99,23 +101,26 @@ def assess(
         gap = jnp.sum(point.weights * unpadded(f, value - f)) + domain_gap
     else:
         gap = _off_centre(problem, evidence, smoothing)
+    # A violation is weighed against the move in x that would change the value by `scale`.
+    length = jnp.minimum(ratio(scale, slope, jnp.inf), ratio(jnp.sqrt(scale), root, jnp.inf))
+    length = jnp.minimum(length, jnp.maximum(reach, problem.eps**0.5 * jnp.max(reach)))
+    length += blur * per_tol
     zero = jnp.zeros_like(value)
     violation, infeasibility, drift, conflict = zero, zero, zero, jnp.bool_(False)
     if problem.constrained:
         products = jnp.concatenate(point.multipliers[1:]) * jnp.concatenate([unpadded(g, g), h])
         gap += jnp.sum(jnp.abs(products if smoothing is None else products[g.size :]))
         excess = jnp.concatenate([jnp.maximum(g, 0), jnp.abs(h)])
-        # A violation is weighed against the move in x that would change the value by `scale`.
-        length = jnp.minimum(ratio(scale, slope, jnp.inf), ratio(jnp.sqrt(scale), root, jnp.inf))
-        length = jnp.minimum(length, jnp.maximum(reach, problem.eps**0.5 * jnp.max(reach)))
         violation = jnp.max(excess)
-        infeasibility = jnp.max(_relative(excess, evidence.sensitivity(length + blur * per_tol)))
+        infeasibility = jnp.max(_relative(excess, evidence.sensitivity(length)))
         drift = jnp.max(_relative(excess, evidence.sensitivity(reach)))
         margin = jnp.sum(products) - domain_gap
         conflict = (infeasibility > tol) & (margin > noise)
         conflict &= _in_conflict(problem, evidence, normal, reach, margin)
     residual = jnp.maximum(jnp.maximum(residual, _relative(gap, scale)), infeasibility)
-    return Assessment(value, residual, gap, violation, infeasibility, scale, noise, conflict, drift)
+    return Assessment(
+        value, residual, gap, violation, infeasibility, scale, noise, conflict, drift, length
+    )
 
 
 def _relative(error: Array, scale: Array) -> Array:

@@ -35,6 +35,16 @@ class Rows:
     def __call__(self, x: Array) -> Array:
         return self.values(x)
 
+    def twice_differentiable(self, x: Array) -> bool:
+        """Whether JAX can form the Hessian, which it cannot through a callback, for example."""
+        if self.degree < NONLINEAR:
+            return True
+        try:
+            jax.eval_shape(self.hessian, x, jax.ShapeDtypeStruct((self.size,), x.dtype))
+        except (TypeError, ValueError, RuntimeError):
+            return False
+        return True
+
     def hoisted(self, x: Array) -> "Rows":
         """The same rows, with a constant Jacobian computed now and not in every step."""
         if self.degree > 1 or not self.size:

@@ -1,6 +1,5 @@
-"""The front door: check and flatten the input, run a solver, unflatten the result."""
+"""The front door: check and trace the input, and hand it to the compiled solve."""
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,23 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxminimax._certificate import lower_bound
 from jaxminimax._layout import check_real
-from jaxminimax._lifting import lift, lift_point, lower_point
-from jaxminimax._loop import Outcome, run
-from jaxminimax._optimality import default_tol
-from jaxminimax._problem import Point, Problem
-from jaxminimax._pytree import concrete, select
+from jaxminimax._pipeline import Settings, compiled_solve
+from jaxminimax._pytree import concrete
 from jaxminimax._sets.base import Set
-from jaxminimax._solution import History, Solution
-from jaxminimax._solvers.base import Solver, Task
-from jaxminimax._solvers.choice import choose
-from jaxminimax._statement import Statement, state
-from jaxminimax._status import Cause
+from jaxminimax._sharding import accepts_sharded
+from jaxminimax._solution import Solution
+from jaxminimax._solvers.base import Solver
+from jaxminimax._statement import state
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
 
 
+@accepts_sharded
 def solve(
     fun: Functions,
     x0: Any,
@@ -93,18 +88,8 @@ def solve(
         raise TypeError("history=True needs max_steps as a Python integer, to size its arrays.")
     smooth = None if concrete(smoothing) == 0 else smoothing
     length = operator.index(max_steps) if history and max_steps is not None else None
-    return _solve(
-        statement,
-        x0,
-        solver,
-        tol,
-        max_steps,
-        warm_start,
-        smooth,
-        bool(history),
-        length,
-        bool(progress),
-    )
+    settings = Settings(solver, tol, max_steps, smooth, bool(history), length, bool(progress))
+    return compiled_solve(statement, x0, warm_start, settings)
 
 
 def _check_setting(name: str, value: Any) -> None:
@@ -118,77 +103,3 @@ def _check_setting(name: str, value: Any) -> None:
     known = concrete(value)
     if known is not None and not 0 <= known < np.inf:
         raise ValueError(f"{name} must be finite and not negative, but it is {value}.")
-
-
-@functools.partial(jax.jit, static_argnames=("history", "length", "progress"))
-def _solve(
-    statement: Statement,
-    x0: Any,
-    solver: Solver | None,
-    tol: Any,
-    max_steps: Any,
-    warm_start: Solution | None,
-    smoothing: Any,
-    history: bool,
-    length: int | None,
-    progress: bool,
-) -> Solution:
-    with jax.default_matmul_precision("highest"):  # a GPU would round float32 products to TF32
-        origin = statement.variables.flatten(x0)
-        warm = None if warm_start is None else statement.flatten(warm_start)
-        # The iterations are never differentiated: derivatives come from the solution alone.
-        fixed, origin, solver, tol, warm = jax.lax.stop_gradient(
-            (statement, origin, solver, tol, warm)
-        )
-        problem = fixed.problem()
-        solver = choose(problem) if solver is None else solver
-        solver._check(problem)
-        task = Task(
-            problem,
-            origin,
-            warm,
-            origin,
-            jnp.asarray(default_tol(problem.dtype) if tol is None else tol, problem.dtype),
-            jnp.int32(solver._default_steps if max_steps is None else max_steps),
-        )
-        points = 1 + (solver._default_steps if length is None else length) if history else None
-        outcome = _run(solver, task, points, progress)
-        bound = lower_bound(problem, outcome.point, solver._strong_convexity(), statement.absolute)
-        components = problem.components(outcome.point.x)
-        return Solution(
-            **statement.unflatten(outcome.point, components),
-            value=jnp.max(components),
-            residual=outcome.residual,
-            lower_bound=bound,
-            status=outcome.cause % 10,
-            steps=outcome.steps,
-            history=None if outcome.history is None else History(outcome.history),
-            _cause=outcome.cause,
-        )
-
-
-def _run(solver: Solver, task: Task, history: int | None, progress: bool) -> Outcome:
-    problem: Problem = task.problem
-    warm: Point | None = task.warm
-    if warm is not None:
-        usable = jnp.all(jnp.isfinite(jnp.concatenate(warm)))
-        warm = select(usable, warm, problem.point_at(task.x0))
-        task = task._replace(x0=warm.x, warm=warm)
-    fault = jnp.where(
-        solver._valid() & (task.tol >= 0),
-        problem.domain.fault(),
-        jnp.int32(Cause.INVALID_PARAMETER),
-    )
-    fault = jnp.where(jnp.all(jnp.isfinite(task.x0)), fault, jnp.int32(Cause.NON_FINITE_INPUT))
-    if not solver._uses_barriers:
-        return run(solver, task, fault, history, progress)
-    domain = problem.domain
-    x0 = domain.project(task.x0) if domain.projects_directly else task.x0
-    lifted = task._replace(
-        problem=lift(problem),
-        x0=domain.lift(x0),
-        warm=None if warm is None else lift_point(problem, warm._replace(x=x0)),
-        origin=domain.lift(task.origin),
-    )
-    outcome = run(solver, lifted, fault, history, progress)
-    return outcome._replace(point=lower_point(problem, outcome.point))

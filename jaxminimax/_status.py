@@ -82,7 +82,7 @@ ADVICE = {
     ),
     Cause.NON_FINITE_INPUT: "x0 or a parameter of the domain is NaN or infinite. Check them.",
     Cause.INVALID_PARAMETER: (
-        "A traced parameter is out of range. Check that tol and smoothing are not negative, that "
+        "A traced parameter is out of range. Check that tol >= 0, that smoothing > 0, that "
         "0 <= mu <= L, and that an Ellipsoid's matrix is positive definite."
     ),
     Cause.L_TOO_SMALL: (

@@ -67,7 +67,8 @@ def trace(function: Any, variables: Layout, args: tuple[Any, ...], name: str) ->
     others = [leaf for leaf in leaves if not is_array(leaf)]
     types = tuple(jax.typeof(leaf) if is_array(leaf) else None for leaf in leaves)
     owner, axes = (function.f, function.in_axes) if isinstance(function, Each) else (function, ())
-    key = (variables, structure, types, repr(axes), jax.enable_x64.value)
+    context = (jax.enable_x64.value, jax.sharding.get_abstract_mesh())
+    key = (variables, structure, types, repr(axes), context)
     try:
         cache = _traces.setdefault(getattr(owner, "__func__", owner), {})
     except TypeError:  # a callable that cannot be hashed or weakly referenced

@@ -64,6 +64,7 @@ class Solver(abc.ABC):
     _default_steps: ClassVar[int]
     _patience: ClassVar[int]  # steps without progress before the solve counts as stalled
     _uses_barriers: ClassVar[bool] = False  # the domain reaches it as bounds and rows
+    _smooths: ClassVar[bool] = False  # it can stop at the barrier parameter `Task.smoothing`
 
     @abc.abstractmethod
     def _check(self, problem: Problem) -> None:

@@ -62,6 +62,7 @@ class InteriorPoint(Solver):
     _default_steps = 300
     _patience = 10
     _uses_barriers = True
+    _smooths = True
 
     def __post_init__(self) -> None:
         if self.hessian not in ("exact", "bfgs"):
@@ -130,11 +131,13 @@ class InteriorPoint(Solver):
         least = [floor * b.pair.multiplier for floor, b in zip(floors, blocks, strict=True)]
         if task.smoothing is not None:
             least = [jnp.where(b.present, task.smoothing, 0) for b in blocks]
+            if problem.constrained:  # the equalities and the penalty's level are not smoothed
+                smooth = jnp.arange(least[1].size) < problem.ineq.size
+                least[1] = jnp.where(smooth, least[1], floors[1] * blocks[1].pair.multiplier)
         predictor = system.direction(least, [0.0] * len(blocks))
-        barrier, centring, corrections = _centre(system, predictor)
+        barrier, centring, corrections = _centre(system, predictor, least)
         targets = [
-            jnp.where(b.present, jnp.maximum(barrier, low), 0)
-            for b, low in zip(blocks, least, strict=True)
+            jnp.where(b.present, barrier + low, 0) for b, low in zip(blocks, least, strict=True)
         ]
 
         escape = (now.residual <= task.tol) & (system.shift > 0)
@@ -156,7 +159,10 @@ class InteriorPoint(Solver):
         pairs = [_revive(pair, barrier, b.present) for pair, b in zip(pairs, blocks, strict=True)]
         if problem.constrained:
             fading[1] &= jnp.arange(fading[1].size) < problem.ineq.size
-            pairs[1] = _steer(problem, blocks[1], predictor.pairs[1], pairs[1], now, task.tol)
+            unmet = now.infeasibility > task.tol
+            if task.smoothing is not None:
+                unmet = pairs[1].slack[-1] > 4 * floors[1]
+            pairs[1] = _steer(problem, blocks[1], predictor.pairs[1], pairs[1], unmet)
 
         # Damp the next step if this one had to be cut, and undamp it otherwise.
         cut = jnp.where(trial.accepted, trial.limit, 0)
@@ -209,19 +215,21 @@ def _mean_product(pairs: Any) -> Array:
     return total / sum(jnp.sum(pair.multiplier > 0).astype(pair.slack.dtype) for pair in pairs)
 
 
-def _centre(system: System, predictor: Direction) -> tuple[Array, Array, list[Array]]:
+def _centre(
+    system: System, predictor: Direction, least: list[Array]
+) -> tuple[Array, Array, list[Array]]:
     """Mehrotra's barrier parameter, its ratio to the present one, and his second-order terms."""
     primal, dual = (1 / jnp.maximum(room, 1) for room in system.room(predictor))
-    pairs = [block.pair for block in system.blocks]
-    before = sum(jnp.sum(pair.slack * pair.multiplier) for pair in pairs)
-    after = sum(
-        jnp.sum((s + primal * ds) * (z + dual * dz))
-        for (s, z), (ds, dz) in zip(pairs, predictor.pairs, strict=True)
-    )
-    centring = jnp.clip(after / before, 0, 1) ** 3
+    before = after = count = jnp.zeros_like(primal)
+    for block, (ds, dz), low in zip(system.blocks, predictor.pairs, least, strict=True):
+        s, z = block.pair
+        before += jnp.sum(jnp.abs(s * z - low))
+        after += jnp.sum(jnp.abs((s + primal * ds) * (z + dual * dz) - low))
+        count += jnp.sum(block.present)
+    centring = jnp.minimum(ratio(after, before), 1) ** 3
     # A gap far below the progress that is still being made would jam the iterate at a kink.
-    blocked = K[0] * primal * (1 - primal) * predictor.descent / before
-    barrier = _mean_product(pairs) * jnp.maximum(centring, blocked)
+    blocked = K[0] * primal * (1 - primal) * predictor.descent
+    barrier = jnp.maximum(centring * before, blocked) / count
     weight = jnp.minimum(1, jnp.minimum(primal, dual) / K[1])
     return barrier, centring, [weight * ds * dz for ds, dz in predictor.pairs]
 
@@ -232,10 +240,8 @@ def _revive(pair: Pair, barrier: Array, present: Array) -> Pair:
     return Pair(pair.slack, jnp.where(present, jnp.maximum(pair.multiplier, least), 0))
 
 
-def _steer(
-    problem: Problem, block: Any, predicted: Pair, pair: Pair, now: Assessment, tol: Array
-) -> Pair:
+def _steer(problem: Problem, block: Any, predicted: Pair, pair: Pair, unmet: Array) -> Pair:
     """Raise the penalty if the predictor did not aim to remove most of the violation."""
-    lax = (predicted.slack[-1] > -0.5 * block.pair.slack[-1]) & (now.infeasibility > tol)
+    lax = (predicted.slack[-1] > -0.5 * block.pair.slack[-1]) & unmet
     extra = jnp.where(lax, (_PENALTY_GROWTH - 1) * block.total, 0)
     return Pair(pair.slack, pair.multiplier.at[-1].add(extra))

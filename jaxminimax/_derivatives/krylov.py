@@ -1,0 +1,130 @@
+"""Solve the linearised conditions from products alone, by MINRES (Paige and Saunders, 1975)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxminimax._derivatives.dense import Solve, Vectors, column_scales
+from jaxminimax._evidence import Evidence
+from jaxminimax._numerics import irregular, positive_or, ratio
+
+_MAX_PRODUCTS = 20_000
+_PROBES = 4
+
+
+class Operators(NamedTuple):
+    """The system's parts as functions.
+
+    Attributes:
+        push: dx -> (H dx, A dx).
+        pull: v -> A' v.
+        project: u -> P u.
+        stride: the factor of the normal in the projection.
+    """
+
+    push: Callable[[Array], Vectors]
+    pull: Callable[[Array], Array]
+    project: Callable[[Array], Array]
+    stride: Array
+
+    def apply(self, unknowns: Vectors) -> Vectors:
+        u, v = unknowns
+        dx = self.project(u)
+        gradient, rows = self.push(dx)
+        return gradient + (u - dx) / self.stride + self.pull(v), rows
+
+
+def krylov_solvers(operators: Operators, evidence: Evidence) -> tuple[Solve, Solve]:
+    """Solvers for the system and its transpose. Multiplied by P, either is symmetric."""
+    push, _, project, stride = operators
+    n, dtype = evidence.point.x.size, evidence.point.x.dtype
+
+    def symmetric_solve(first: Array, second: Array) -> Vectors:
+        slope = evidence.objective_magnitude + evidence.constraint_magnitude
+        lengths = column_scales(evidence.curvature, slope, evidence)
+        probes = jnp.stack([irregular(n, dtype, seed) for seed in range(_PROBES)])
+        sizes = jax.lax.map(lambda probe: push(lengths * probe)[1], probes)
+        scales = jnp.concatenate([lengths, ratio(1, jnp.max(jnp.abs(sizes), axis=0))])
+
+        def product(z: Array) -> Array:
+            top, bottom = operators.apply(((scales * z)[:n], (scales * z)[n:]))
+            return scales * jnp.concatenate([project(top), bottom])
+
+        z = scales * _minres(product, scales * jnp.concatenate([project(first), second]))
+        return z[:n], z[n:]
+
+    def solve(right: Vectors) -> Vectors:
+        u, v = symmetric_solve(*right)
+        # What is left of the first equation lies where P is zero, and the system is 1 / stride.
+        left = right[0] - operators.apply((u, v))[0]
+        return u + stride * (left - project(left)), v
+
+    def solve_transposed(right: Vectors) -> Vectors:
+        blocked = right[0] - project(right[0])
+        gradient, rows = push(stride * blocked)
+        u, v = symmetric_solve(right[0] + blocked - gradient, right[1] - rows)
+        return stride * blocked + project(u), v
+
+    return solve, solve_transposed
+
+
+class _Lanczos(NamedTuple):
+    solution: Array
+    basis: tuple[Array, Array]  # the last two Lanczos vectors
+    directions: tuple[Array, Array]
+    beta: Array
+    rotations: tuple[Array, Array, Array, Array]  # the last two cosines and sines
+    residual: Array
+    gradient: Array  # the norm of the matrix times the residual, over that of the residual
+    count: Array
+
+
+def _minres(product: Callable[[Array], Array], right: Array) -> Array:
+    """The least-squares solution for a symmetric matrix of norm about 1; NaN if not reached."""
+    eps = float(jnp.finfo(right.dtype).eps)
+    norm = jnp.linalg.norm(right)
+
+    def step(s: _Lanczos) -> _Lanczos:
+        before, vector = s.basis
+        image = product(vector) - s.beta * before
+        alpha = image @ vector
+        image -= alpha * vector
+        beta = jnp.linalg.norm(image)
+        cos_before, sin_before, cos, sin = s.rotations
+        above = cos * cos_before * s.beta + sin * alpha
+        pivot = cos * alpha - sin * cos_before * s.beta
+        gradient = jnp.hypot(pivot, cos * beta)
+        diagonal = jnp.hypot(pivot, beta)
+        new_cos, new_sin = ratio(pivot, diagonal, 1), ratio(beta, diagonal)
+        direction = vector - above * s.directions[1] - sin_before * s.beta * s.directions[0]
+        direction = ratio(direction, diagonal)
+        finished = gradient <= eps**0.5
+        return _Lanczos(
+            jnp.where(finished, s.solution, s.solution + new_cos * s.residual * direction),
+            (vector, ratio(image, beta)),
+            (s.directions[1], direction),
+            beta,
+            (cos, sin, new_cos, new_sin),
+            -new_sin * s.residual,
+            gradient,
+            s.count + 1,
+        )
+
+    def running(s: _Lanczos) -> Array:
+        unsolved = (jnp.abs(s.residual) > eps**0.75 * norm) & (s.gradient > eps**0.5)
+        return unsolved & (s.count < _MAX_PRODUCTS)
+
+    zero, one = jnp.zeros_like(right), jnp.ones_like(norm)
+    basis = (zero, right / positive_or(norm, 1))
+    rotations = (one, 0 * one, one, 0 * one)
+    start = _Lanczos(zero, basis, (zero, zero), 0 * one, rotations, norm, one, jnp.int32(0))
+    solution = jax.lax.while_loop(running, step, start).solution
+    # The recurrences drift, so the verdict is on the true residual.
+    residual = right - product(solution)
+    size = jnp.linalg.norm(residual)
+    accurate = size <= eps**0.4 * norm
+    least_squares = jnp.linalg.norm(product(residual)) <= eps**0.45 * size
+    return jnp.where(accurate | least_squares, solution, jnp.nan)
