@@ -8,7 +8,32 @@ from jax.extend import core
 NONLINEAR = 3  # the degree of anything that is not known to be at most quadratic
 
 _LINEAR = frozenset(
-    ["add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack", "unstack", "split", "pad", "reduce_sum", "cumsum", "copy", "copy_p", "tile", "real", "imag", "fft"]
+    [
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "expand_dims",
+        "transpose",
+        "rev",
+        "slice",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+        "pad",
+        "reduce_sum",
+        "cumsum",
+        "copy",
+        "copy_p",
+        "tile",
+        "real",
+        "imag",
+        "fft",
+    ]
 )
 # Linear in these operands, as long as the others (indices, conditions) are constant.
 _LINEAR_IN = {

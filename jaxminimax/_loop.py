@@ -60,7 +60,15 @@ def run(
         assessment = assess(
             problem, report.evidence, task.origin, task.tol, resolution, task.smoothing
         )
-        figures = {name: getattr(assessment, name) for name in ("value", "residual", "violation")}
+        figures = {
+            name: getattr(assessment, name)
+            for name in ("value", "residual", "violation")
+            + (
+                ("gap", "scale", "noise", "infeasibility")
+                if __import__("os").environ.get("DBG")
+                else ()
+            )
+        }
         if problem.n <= _PATH_LIMIT:
             figures["x"] = report.evidence.point.x
         return report, assessment, figures | (report.figures or {})

@@ -15,6 +15,7 @@ _FINEST = 1e-16
 _PROGRESS = 0.9  # a step counts if it cuts the best residual to this fraction
 _GROWTH = 1.5  # a runaway step multiplies the total fall in value by at least this
 _RUNAWAY_STEPS = 3
+_FLAT = 64  # roundings of the curvature, below which a direction has none
 
 
 class Watch(NamedTuple):
@@ -30,6 +31,7 @@ class Watch(NamedTuple):
         idle: steps since the value or the violation moved or the residual fell.
         slow: steps since the gap last halved.
         runaway: consecutive steps that multiplied the total fall in value.
+        refuted: whether infeasibility has been proved.
     """
 
     first_value: Array
@@ -41,11 +43,23 @@ class Watch(NamedTuple):
     idle: Array
     slow: Array
     runaway: Array
+    refuted: Array
 
 
 def start(task: Task) -> Watch:
     infinity, zero = jnp.array(jnp.inf, task.problem.dtype), jnp.int32(0)
-    return Watch(infinity, infinity, infinity, infinity, infinity, infinity, zero, zero, zero)
+    return Watch(
+        infinity,
+        infinity,
+        infinity,
+        infinity,
+        infinity,
+        infinity,
+        zero,
+        zero,
+        zero,
+        jnp.bool_(False),
+    )
 
 
 def resolution(watch: Watch, patience: int) -> Array:
@@ -82,6 +96,7 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
         jnp.where(improved | moved, 0, watch.idle + 1),
         jnp.where(halved | (jnp.abs(now.value - watch.value) > now.gap), 0, watch.slow + 1),
         jnp.where(running, watch.runaway + 1, 0),
+        watch.refuted | (now.conflict & (steps > 0)),
     )
 
 
@@ -89,18 +104,17 @@ def verdict(
     watch: Watch, solver: Solver, task: Task, report: Report, now: Assessment, steps: Array
 ) -> Array:
     """Why the solve ends at this point, or `Cause.RUNNING`. Later findings take precedence."""
-    problem, evidence = task.problem, report.evidence
+    evidence = report.evidence
     gradient = evidence.objective_gradient + evidence.constraint_gradient
-    # Beyond this fall, the terms that were visible at the start are lost in rounding.
-    vast = problem.eps**0.75 * (watch.first_value - now.value) > watch.first_scale
-    unbounded = vast & (watch.runaway >= _RUNAWAY_STEPS) & (now.drift <= problem.eps**0.5)
+    ending = (steps >= task.max_steps) | (watch.idle >= solver._patience)
+    settled = now.conflict & ~jnp.bool_(report.unsettled)
     findings = [
         (steps >= task.max_steps, Cause.MAX_STEPS),
         (watch.idle >= solver._patience, Cause.STALLED),
         (report.cause != Cause.RUNNING, report.cause),
-        (now.conflict & (steps > 0), Cause.INFEASIBLE),
+        (watch.refuted & (settled | ending), Cause.INFEASIBLE),
         ((now.residual <= task.tol) & ~jnp.bool_(report.suspect), Cause.SOLVED),
-        (unbounded, Cause.UNBOUNDED),
+        (_runs_away(watch, task, report, now), Cause.UNBOUNDED),
         (~jnp.all(jnp.isfinite(gradient)), Cause.NON_FINITE_DERIVATIVE),
         (now.value == -jnp.inf, Cause.ALL_PADDING),
         (~(now.value < jnp.inf) | ~(now.violation < jnp.inf), Cause.NON_FINITE_VALUE),
@@ -109,3 +123,17 @@ def verdict(
     for found, why in findings:
         cause = jnp.where(found, jnp.int32(why), cause)
     return cause
+
+
+def _runs_away(watch: Watch, task: Task, report: Report, now: Assessment) -> Array:
+    """Whether the value has fallen further than any problem that this precision can hold."""
+    eps, evidence = task.problem.eps, report.evidence
+    fall = watch.first_value - now.value
+    # The 1 only delays the verdict, so that a start next to a saddle does not look like this.
+    vast = (eps**1.25 * fall > jnp.maximum(watch.first_scale, 1)) & (
+        watch.runaway >= _RUNAWAY_STEPS
+    )
+    # A ray through curved functions ends sooner: where its own curvature is lost in their rounding.
+    span = jnp.sum(jnp.sqrt(jnp.abs(evidence.curvature)) * jnp.abs(evidence.point.x - task.origin))
+    flat = (fall < _FLAT * eps * span**2) & (eps**0.25 * fall > watch.first_scale)
+    return (vast | flat) & (now.drift <= eps**0.5)

@@ -17,6 +17,8 @@ from jaxminimax._sets.base import Region
 from jaxminimax._sets.box import Bounds
 
 ROUNDINGS = 4  # an evaluation is taken to be uncertain by this many units in the last place
+_OPPOSED = 0.03
+_CERTAINTY = 1e-6  # INFEASIBLE rules out feasible points up to |x| over this distance away
 
 
 def default_tol(dtype: np.dtype) -> float:
@@ -29,6 +31,7 @@ class Assessment(NamedTuple):
     Attributes:
         value: the largest component.
         residual: the largest of the scaled stationarity, gap and infeasibility.
+        stationarity: the first of these.
         gap: the complementarity error, in the components' units.
         violation: the largest violation of `ineq` and `eq`, in their own units.
         infeasibility: the scaled violation.
@@ -41,6 +44,7 @@ class Assessment(NamedTuple):
 
     value: Array
     residual: Array
+    stationarity: Array
     gap: Array
     violation: Array
     infeasibility: Array
@@ -93,9 +97,13 @@ def assess(
     # offset in x.
     scale = jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, reach))) + noise * per_tol
     depth = jnp.minimum(jnp.sqrt(size), jnp.sum(root * reach))
-    slope_scale = slope + root * (depth + (bend + rounding * jnp.sqrt(size)) * per_tol)
+    # Opposed constraints can inflate each other's multipliers at will, so their sum counts in
+    # full and their magnitudes only in part.
+    net = jnp.abs(evidence.constraint_gradient + normal)
+    slope_scale = evidence.objective_magnitude + net + _OPPOSED * slope
+    slope_scale += root * (depth + (bend + rounding * jnp.sqrt(size)) * per_tol)
     gradient = evidence.objective_gradient + evidence.constraint_gradient + normal
-    residual = jnp.max(_relative(jnp.abs(gradient), slope_scale))
+    stationarity = jnp.max(_relative(jnp.abs(gradient), slope_scale))
 
     if smoothing is None:
         gap = jnp.sum(point.weights * unpadded(f, value - f)) + domain_gap
@@ -117,9 +125,19 @@ def assess(
         margin = jnp.sum(products) - domain_gap
         conflict = (infeasibility > tol) & (margin > noise)
         conflict &= _in_conflict(problem, evidence, normal, reach, margin)
-    residual = jnp.maximum(jnp.maximum(residual, _relative(gap, scale)), infeasibility)
+    residual = jnp.maximum(jnp.maximum(stationarity, _relative(gap, scale)), infeasibility)
     return Assessment(
-        value, residual, gap, violation, infeasibility, scale, noise, conflict, drift, length
+        value,
+        residual,
+        stationarity,
+        gap,
+        violation,
+        infeasibility,
+        scale,
+        noise,
+        conflict,
+        drift,
+        length,
     )
 
 
@@ -164,7 +182,7 @@ def _in_conflict(
 
     For convex constraints that proves infeasibility.
     """
-    tol = default_tol(problem.dtype)
+    tol = max(_CERTAINTY, 10 * default_tol(problem.dtype))
     gradient = jnp.abs(evidence.constraint_gradient + normal)
     slope = evidence.constraint_magnitude + jnp.abs(normal)
     curvature = jnp.maximum(evidence.curvature, 0)

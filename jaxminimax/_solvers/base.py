@@ -46,6 +46,7 @@ class Report(NamedTuple):
         cause: why the solver cannot go on, if so. It ends the solve unless the point is solved.
         suspect: True to go on although the first-order conditions hold, as at a saddle.
         figures: scalars for the history.
+        unsettled: True to go on although infeasibility is proved, towards a smaller violation.
     """
 
     evidence: Evidence
@@ -53,6 +54,7 @@ class Report(NamedTuple):
     cause: Array | int = int(Cause.RUNNING)
     suspect: Array | bool = False
     figures: dict[str, Array] | None = None
+    unsettled: Array | bool = False
 
 
 class Solver(abc.ABC):

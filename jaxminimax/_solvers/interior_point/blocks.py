@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax import _linalg
+from jaxminimax._numerics import ratio
+from jaxminimax._problem import unpadded
 
 # Curvature may take up a slack until this fraction of it is left; beyond that the level rises.
 _RESERVE = 0.25
@@ -96,6 +98,15 @@ Block = MaxBlock | BoundBlock
 
 def _with_multiplier(pair: Pair, stiffness: Array, target: Array, change: Array) -> Pair:
     return Pair(change, target / pair.slack - pair.multiplier - stiffness * change)
+
+
+def centred(values: Array, known: Array, gap: Array, total: Array | float) -> Pair:
+    """The pair of a maximum with about this duality gap, and at least the `known` multipliers."""
+    present = values > -jnp.inf
+    slack = jnp.where(present, jnp.max(values) - values + gap / total, 1)
+    even = unpadded(values, gap / (jnp.sum(present).astype(gap.dtype) * slack))
+    multiplier = jnp.maximum(unpadded(values, known), even)
+    return Pair(slack, multiplier * ratio(total, jnp.sum(multiplier)))
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:

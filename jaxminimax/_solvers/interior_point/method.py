@@ -11,6 +11,7 @@ Mehrotra's predictor to choose mu, and searches along his corrector.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,7 +21,7 @@ from jaxminimax._optimality import Assessment
 from jaxminimax._problem import Problem
 from jaxminimax._pytree import pytree, select, static
 from jaxminimax._solvers.base import MEMORY_LIMIT, Report, Solver, Task
-from jaxminimax._solvers.interior_point import secant
+from jaxminimax._solvers.interior_point import penalty, secant
 from jaxminimax._solvers.interior_point.blocks import Block, BoundBlock, MaxBlock, Pair, diagonal
 from jaxminimax._solvers.interior_point.newton import Direction, System
 from jaxminimax._solvers.interior_point.search import search
@@ -40,7 +41,7 @@ _ESCAPES = 3  # how often a stationary point with negative curvature is left
 _DENSE_COPIES = 4  # how many arrays the size of the Jacobian, or of the Hessian, are alive at once
 import os
 
-K = [float(v) for v in os.environ.get("K", "0.1,0.5,1,0.1,0,0,0").split(",")]
+K = [float(v) for v in os.environ.get("K", "0.1,0.5,100,0.1,0,0.01,0.33").split(",")]
 
 
 @pytree
@@ -109,11 +110,31 @@ class InteriorPoint(Solver):
             point = point._replace(normal=jnp.where(sides.fixed, -gradient, point.normal))
         # Before the first factorisation the inertia is unknown.
         untested = jnp.isnan(state.length) & jnp.any(hessian != 0)
+        suspect = untested | ((state.shift > 0) & (state.escapes < _ESCAPES))
+        if state.penalty is not None:
+            pair = state.pairs[1]
+            unsettled = (
+                pair.slack @ pair.multiplier
+                > problem.eps**0.4 * state.penalty.weight * pair.slack[-1]
+            )
+            unsettled |= jnp.any(state.penalty.units != 1)
         return Report(
             evidence._replace(point=point, curvature=curvature),
             cache=(local, hessian),
-            suspect=untested | ((state.shift > 0) & (state.escapes < _ESCAPES)),
-            figures={"barrier": _mean_product(state.pairs), "step_length": state.length},
+            suspect=suspect,
+            unsettled=state.penalty is not None and unsettled,
+            figures={"barrier": _mean_product(state.pairs), "step_length": state.length}
+            | (
+                {
+                    "damp": state.damping,
+                    "floor": state.floor,
+                    "shift": state.shift,
+                    "rho": jnp.sum(state.pairs[min(1, len(state.pairs) - 1)].multiplier),
+                    "fad": sum(jnp.sum(f) for f in state.fading),
+                }
+                if os.environ.get("DBG")
+                else {}
+            ),
         )
 
     def _step(self, task: Task, state: State, report: Report, now: Assessment) -> State:
@@ -127,7 +148,9 @@ class InteriorPoint(Solver):
         system = System(blocks, hessian, metric, state.damping, state.shift, fixed)
 
         # A slack below the rounding error of its row would only spoil the matrix.
-        floors = [now.noise * K[2] / b.total if isinstance(b, MaxBlock) else 0.0 for b in blocks]
+        floors = [
+            (now.noise + state.floor) / b.total if isinstance(b, MaxBlock) else 0.0 for b in blocks
+        ]
         least = [floor * b.pair.multiplier for floor, b in zip(floors, blocks, strict=True)]
         if task.smoothing is not None:
             least = [jnp.where(b.present, task.smoothing, 0) for b in blocks]
@@ -162,7 +185,27 @@ class InteriorPoint(Solver):
             unmet = now.infeasibility > task.tol
             if task.smoothing is not None:
                 unmet = pairs[1].slack[-1] > 4 * floors[1]
-            pairs[1] = _steer(problem, blocks[1], predictor.pairs[1], pairs[1], unmet)
+            lengths = jax.lax.rsqrt(system.metric)
+            adapted, pairs[1] = penalty.adapt(
+                state.penalty,
+                blocks[1],
+                predictor.pairs[1],
+                pairs[1],
+                unmet,
+                gap,
+                trial.fall,
+                evidence.objective_magnitude + jnp.abs(evidence.point.normal),
+                lengths,
+            )
+            adapted, pairs[1] = penalty.restate(problem, adapted, pairs[1], local, now)
+            state = state._replace(penalty=adapted)
+
+        # Tiny slacks make the matrix so stiff that rounding hides its weak curvature. If that is
+        # all that is left to resolve, give the active rows equal slack back.
+        closed = now.gap <= jnp.maximum(task.tol, K[5] * now.stationarity) * now.scale
+        stuck = closed & (now.stationarity > state.stationarity / 4) & (now.stationarity > task.tol)
+        wider = jnp.minimum(K[2] * (state.floor + now.noise), problem.eps ** K[6] * now.scale)
+        floor = jnp.where(stuck, wider, jnp.where(closed, state.floor, state.floor / 10))
 
         # Damp the next step if this one had to be cut, and undamp it otherwise.
         cut = jnp.where(trial.accepted, trial.limit, 0)
@@ -170,6 +213,8 @@ class InteriorPoint(Solver):
         damping = jnp.where(cut < K[3], jnp.maximum(10 * state.damping, reach), state.damping / 100)
         state = state._replace(
             x=x,
+            floor=floor,
+            stationarity=now.stationarity,
             pairs=tuple(pairs),
             fading=tuple(fading),
             scale=jnp.maximum(jnp.where(trial.accepted, trial.fall, 0) + gap, state.scale / 10),
@@ -190,8 +235,11 @@ def _blocks(
     (f, g, h), (df, dg, dh) = local
     blocks: list[Block] = [MaxBlock(f, df, state.pairs[0], jnp.ones((), problem.dtype))]
     if problem.constrained:
-        rows, jacobian = penalty_rows(g, h, state.units), penalty_rows(dg, dh, state.units)
-        blocks.append(MaxBlock(rows, jacobian, state.pairs[1], jnp.sum(state.pairs[1].multiplier)))
+        rows, jacobian = (
+            penalty_rows(g, h, state.penalty.units),
+            penalty_rows(dg, dh, state.penalty.units),
+        )
+        blocks.append(MaxBlock(rows, jacobian, state.pairs[1], state.penalty.weight))
     if sides is not None:
         blocks.append(BoundBlock(sides.signs, sides.present, state.pairs[-1]))
     return blocks
@@ -201,7 +249,7 @@ def _evaluator(problem: Problem, state: State) -> Callable[[Array], tuple[Array,
     def evaluate(x: Array) -> tuple[Array, list[Array]]:
         x = problem.domain.project(jnp.where(jnp.isfinite(x), x, state.x))
         f, g, h = problem.values(x)
-        return x, [f, penalty_rows(g, h, state.units)] if problem.constrained else [f]
+        return x, [f, penalty_rows(g, h, state.penalty.units)] if problem.constrained else [f]
 
     return evaluate
 
@@ -238,10 +286,3 @@ def _revive(pair: Pair, barrier: Array, present: Array) -> Pair:
     """Keep multipliers from vanishing far ahead of the barrier parameter."""
     least = jnp.maximum(1e-3 * barrier / pair.slack, jnp.finfo(barrier.dtype).tiny ** 0.5 * 0)
     return Pair(pair.slack, jnp.where(present, jnp.maximum(pair.multiplier, least), 0))
-
-
-def _steer(problem: Problem, block: Any, predicted: Pair, pair: Pair, unmet: Array) -> Pair:
-    """Raise the penalty if the predictor did not aim to remove most of the violation."""
-    lax = (predicted.slack[-1] > -0.5 * block.pair.slack[-1]) & unmet
-    extra = jnp.where(lax, (_PENALTY_GROWTH - 1) * block.total, 0)
-    return Pair(pair.slack, pair.multiplier.at[-1].add(extra))

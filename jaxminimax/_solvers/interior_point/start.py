@@ -3,12 +3,18 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._numerics import positive_or, ratio
+from jaxminimax._numerics import positive_or
 from jaxminimax._problem import Problem, unpadded
 from jaxminimax._sets.box import Bounds
 from jaxminimax._solvers.base import Task
-from jaxminimax._solvers.interior_point.blocks import Pair
-from jaxminimax._solvers.interior_point.state import Linearization, Sides, State, penalty_rows
+from jaxminimax._solvers.interior_point.blocks import Pair, centred
+from jaxminimax._solvers.interior_point.state import (
+    Linearization,
+    Penalty,
+    Sides,
+    State,
+    penalty_rows,
+)
 
 _PUSH = 0.05  # a start on a bound moves inside by this fraction of the box, or of x
 _PENALTY = 10.0  # the first penalty, over the multiplier that the gradients' sizes suggest
@@ -32,7 +38,7 @@ def first_state(task: Task) -> State:
     gap = scale
     warm_gap = jnp.sum(known.weights * below)
 
-    units = jnp.zeros(0, x.dtype)
+    penalty = None
     if problem.constrained:
         # A unit of violation is the move in x that changes the value by about `scale`.
         lengths = 1 / (slope / scale + _PUSH / positive_or(jnp.max(jnp.abs(x)), 1))
@@ -42,20 +48,21 @@ def first_state(task: Task) -> State:
         rows = penalty_rows(g, h, units)
         forces = penalty_rows(known.ineq_multipliers, known.eq_multipliers, 1 / units)
         forces = unpadded(rows, jnp.maximum(forces, 0))
-        penalty = _PENALTY * jnp.maximum(scale, jnp.sum(forces))
-        gap = jnp.maximum(gap, penalty * jnp.max(rows))
-        warm_gap += jnp.sum(forces * jnp.abs(unpadded(rows, rows))) + penalty * jnp.max(rows)
+        weight = _PENALTY * jnp.maximum(scale, jnp.sum(forces))
+        gap = jnp.maximum(gap, weight * jnp.max(rows))
+        warm_gap += jnp.sum(forces * jnp.abs(unpadded(rows, rows))) + weight * jnp.max(rows)
     if warm is not None:
         gap = jnp.where(is_warm, jnp.maximum(warm_gap, _WARM_GAP * scale), gap)
     if task.smoothing is not None:
         gap = jnp.maximum(gap, count * task.smoothing)
 
-    pairs = [_centred(f, known.weights, gap, 1.0)]
+    pairs = [centred(f, known.weights, gap, 1.0)]
     if problem.constrained:
-        spare = jnp.where(is_warm, penalty - jnp.sum(forces), 0)
+        spare = jnp.where(is_warm, weight - jnp.sum(forces), 0)
         takers = jnp.arange(rows.size) >= problem.ineq.size  # the equalities and the zero row
         forces += jnp.where(takers, spare / (2 * problem.eq.size + 1), 0)
-        pairs.append(_centred(rows, forces, gap, penalty))
+        pairs.append(centred(rows, forces, gap, weight))
+        penalty = Penalty(weight, units, jnp.bool_(False), jnp.bool_(False))
     if (sides := Sides.of(problem)) is not None:
         slack = jnp.where(sides.present, sides.signs * (sides.bounds - x[None]), 1)
         product = jnp.sum(pairs[0].slack * pairs[0].multiplier) / count
@@ -67,7 +74,9 @@ def first_state(task: Task) -> State:
         x=x,
         pairs=tuple(pairs),
         fading=tuple(jnp.zeros(pair.slack.shape, bool) for pair in pairs),
-        units=units,
+        penalty=penalty,
+        floor=zero,
+        stationarity=zero + jnp.inf,
         scale=scale,
         damping=zero + _FIRST_DAMPING,
         shift=zero,
@@ -86,12 +95,3 @@ def _inside(problem: Problem, x: Array, push: Array) -> Array:
     margin = jnp.maximum(push * size, jnp.minimum(size / 2, 4 * problem.eps * jnp.abs(x)))
     near = problem.eps**0.5 * size
     return jnp.where(x - lower <= near, x + margin, jnp.where(upper - x <= near, x - margin, x))
-
-
-def _centred(values: Array, known: Array, gap: Array, total: Array | float) -> Pair:
-    """Slacks and multipliers of a maximum, with about this duality gap."""
-    present = values > -jnp.inf
-    slack = jnp.where(present, jnp.max(values) - values + gap / total, 1)
-    even = unpadded(values, gap / (jnp.sum(present).astype(gap.dtype) * slack))
-    multiplier = jnp.maximum(unpadded(values, known), even)
-    return Pair(slack, multiplier * ratio(total, jnp.sum(multiplier)))

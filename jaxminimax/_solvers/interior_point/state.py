@@ -16,6 +16,22 @@ from jaxminimax._sets.box import Bounds
 from jaxminimax._solvers.interior_point.blocks import Pair
 
 
+class Penalty(NamedTuple):
+    """The constraints' term.
+
+    Attributes:
+        weight: rho.
+        units: what each row of `ineq` and `eq` is divided by.
+        lowered: whether the weight has been lowered.
+        final: whether it may no longer be.
+    """
+
+    weight: Array
+    units: Array
+    lowered: Array
+    final: Array
+
+
 class State(NamedTuple):
     """Between two steps.
 
@@ -23,7 +39,9 @@ class State(NamedTuple):
         x: the point.
         pairs: the slacks and multipliers, by block.
         fading: by block, the rows whose multipliers are on their way to zero.
-        units: what each row of `ineq` and `eq` is divided by.
+        penalty: the constraints' term, if there are any.
+        floor: the slack that active components keep beyond their rounding error.
+        stationarity: the scaled stationarity error before the last step.
         scale: the size of the changes in value at present.
         damping: the Levenberg-Marquardt parameter.
         shift: the inertia correction of the last step.
@@ -35,7 +53,9 @@ class State(NamedTuple):
     x: Array
     pairs: tuple[Pair, ...]
     fading: tuple[Array, ...]
-    units: Array
+    penalty: Penalty | None
+    floor: Array
+    stationarity: Array
     scale: Array
     damping: Array
     shift: Array
@@ -92,11 +112,12 @@ def point_of(problem: Problem, state: State, purified: bool) -> Point:
     ]
     total = jnp.sum(multipliers[0])
     point = problem.point_at(state.x)._replace(weights=multipliers[0] / total)
-    if problem.constrained:
+    if state.penalty is not None:
         p, q = problem.ineq.size, problem.eq.size
         ineq, plus, minus, _ = split(multipliers[1] / total, [p, q, q, 1])
         point = point._replace(
-            ineq_multipliers=ineq / state.units[:p], eq_multipliers=(plus - minus) / state.units[p:]
+            ineq_multipliers=ineq / state.penalty.units[:p],
+            eq_multipliers=(plus - minus) / state.penalty.units[p:],
         )
     if (sides := Sides.of(problem)) is not None:
         point = point._replace(normal=jnp.sum(sides.signs * multipliers[-1], axis=0) / total)
