@@ -31,7 +31,6 @@ class Assessment(NamedTuple):
     Attributes:
         value: the largest component.
         residual: the largest of the scaled stationarity, gap and infeasibility.
-        stationarity: the first of these.
         gap: the complementarity error, in the components' units.
         violation: the largest violation of `ineq` and `eq`, in their own units.
         infeasibility: the scaled violation.
@@ -44,7 +43,6 @@ class Assessment(NamedTuple):
 
     value: Array
     residual: Array
-    stationarity: Array
     gap: Array
     violation: Array
     infeasibility: Array
@@ -95,7 +93,7 @@ def assess(
 
     # |value| alone would let a constant offset loosen the test, and the variation alone an
     # offset in x.
-    scale = jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, reach))) + noise * per_tol
+    scale = jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, jnp.abs(x)))) + noise * per_tol
     depth = jnp.minimum(jnp.sqrt(size), jnp.sum(root * reach))
     # Opposed constraints can inflate each other's multipliers at will, so their sum counts in
     # full and their magnitudes only in part.
@@ -129,7 +127,6 @@ def assess(
     return Assessment(
         value,
         residual,
-        stationarity,
         gap,
         violation,
         infeasibility,

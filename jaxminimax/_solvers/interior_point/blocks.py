@@ -39,9 +39,15 @@ class MaxBlock:
         self.share = self.stiffness / jnp.sum(self.stiffness)
         self.mean = self.share @ jacobian
         self.centred = jacobian - self.mean[None]
+        self.matrix = _linalg.gram(jnp.sqrt(self.stiffness)[:, None] * self.centred)
 
     def add_to(self, matrix: Array) -> Array:
-        return matrix + _linalg.gram(jnp.sqrt(self.stiffness)[:, None] * self.centred)
+        return matrix + self.matrix
+
+    def rounding(self, step: Array) -> Array:
+        """The rounding error of step' matrix step, times the slack that it is inverse to."""
+        slack = self.total / jnp.sum(self.stiffness)
+        return jnp.finfo(step.dtype).eps * slack * jnp.sum(diagonal(self.matrix) * step**2)
 
     def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
         """The block's gradient in the Newton system, and the offsets of its slacks' changes.

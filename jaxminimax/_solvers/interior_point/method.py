@@ -41,7 +41,7 @@ _ESCAPES = 3  # how often a stationary point with negative curvature is left
 _DENSE_COPIES = 4  # how many arrays the size of the Jacobian, or of the Hessian, are alive at once
 import os
 
-K = [float(v) for v in os.environ.get("K", "0.1,0.5,100,0.1,0,0.01,0.33").split(",")]
+K = [float(v) for v in os.environ.get("K", "0.1,0.5,30,0.1,0,0.3,1e-3").split(",")]
 
 
 @pytree
@@ -127,7 +127,8 @@ class InteriorPoint(Solver):
             | (
                 {
                     "damp": state.damping,
-                    "floor": state.floor,
+                    "floor": state.floors[0],
+                    "fl2": state.floors[-1],
                     "shift": state.shift,
                     "rho": jnp.sum(state.pairs[min(1, len(state.pairs) - 1)].multiplier),
                     "fad": sum(jnp.sum(f) for f in state.fading),
@@ -147,18 +148,22 @@ class InteriorPoint(Solver):
         fixed = None if sides is None else sides.fixed
         system = System(blocks, hessian, metric, state.damping, state.shift, fixed)
 
-        # A slack below the rounding error of its row would only spoil the matrix.
-        floors = [
-            (now.noise + state.floor) / b.total if isinstance(b, MaxBlock) else 0.0 for b in blocks
-        ]
-        least = [floor * b.pair.multiplier for floor, b in zip(floors, blocks, strict=True)]
-        if task.smoothing is not None:
-            least = [jnp.where(b.present, task.smoothing, 0) for b in blocks]
-            if problem.constrained:  # the equalities and the penalty's level are not smoothed
-                smooth = jnp.arange(least[1].size) < problem.ineq.size
-                least[1] = jnp.where(smooth, least[1], floors[1] * blocks[1].pair.multiplier)
+        maxima = [block for block in blocks if isinstance(block, MaxBlock)]
+        floors = [now.noise / b.total + f for b, f in zip(maxima, state.floors, strict=True)]
+        least = _least_products(task, blocks, floors)
         predictor = system.direction(least, [0.0] * len(blocks))
+        # Tiny slacks make the matrix so stiff that its rounding hides the weak curvature. The
+        # active rows then keep a slack: being the same for all, it does not move the solution.
+        kept = [
+            jnp.minimum(
+                jnp.maximum(K[2] * ratio(b.rounding(predictor.x), predictor.descent), floor / 10),
+                K[6] * now.scale / b.total,
+            )
+            for b, floor in zip(maxima, state.floors, strict=True)
+        ]
+        floors = [now.noise / b.total + f for b, f in zip(maxima, kept, strict=True)]
         barrier, centring, corrections = _centre(system, predictor, least)
+        least = _least_products(task, blocks, floors)
         targets = [
             jnp.where(b.present, barrier + low, 0) for b, low in zip(blocks, least, strict=True)
         ]
@@ -177,8 +182,9 @@ class InteriorPoint(Solver):
         closing = (gap < problem.eps**0.25 * now.scale) & (task.smoothing is None)
         fading = [
             closing & (new.multiplier < _FADING * old.multiplier) & (new.slack > 4 * floor)
-            for old, new, floor in zip(state.pairs, pairs, floors, strict=True)
+            for old, new, floor in zip(state.pairs, pairs, [*floors, 0.0], strict=False)
         ]
+        fading[0] &= pairs[0].multiplier < jnp.max(pairs[0].multiplier)
         pairs = [_revive(pair, barrier, b.present) for pair, b in zip(pairs, blocks, strict=True)]
         if problem.constrained:
             fading[1] &= jnp.arange(fading[1].size) < problem.ineq.size
@@ -186,12 +192,13 @@ class InteriorPoint(Solver):
             if task.smoothing is not None:
                 unmet = pairs[1].slack[-1] > 4 * floors[1]
             lengths = jax.lax.rsqrt(system.metric)
-            adapted, pairs[1] = penalty.adapt(
+            adapted, pairs = penalty.adapt(
                 state.penalty,
                 blocks[1],
                 predictor.pairs[1],
-                pairs[1],
-                unmet,
+                pairs,
+                unmet & (trial.length > K[5]),
+                now.drift > problem.eps**0.55,
                 gap,
                 trial.fall,
                 evidence.objective_magnitude + jnp.abs(evidence.point.normal),
@@ -200,21 +207,13 @@ class InteriorPoint(Solver):
             adapted, pairs[1] = penalty.restate(problem, adapted, pairs[1], local, now)
             state = state._replace(penalty=adapted)
 
-        # Tiny slacks make the matrix so stiff that rounding hides its weak curvature. If that is
-        # all that is left to resolve, give the active rows equal slack back.
-        closed = now.gap <= jnp.maximum(task.tol, K[5] * now.stationarity) * now.scale
-        stuck = closed & (now.stationarity > state.stationarity / 4) & (now.stationarity > task.tol)
-        wider = jnp.minimum(K[2] * (state.floor + now.noise), problem.eps ** K[6] * now.scale)
-        floor = jnp.where(stuck, wider, jnp.where(closed, state.floor, state.floor / 10))
-
         # Damp the next step if this one had to be cut, and undamp it otherwise.
         cut = jnp.where(trial.accepted, trial.limit, 0)
         reach = ratio(predictor.descent, jnp.sum(system.metric * predictor.x**2))
         damping = jnp.where(cut < K[3], jnp.maximum(10 * state.damping, reach), state.damping / 100)
         state = state._replace(
             x=x,
-            floor=floor,
-            stationarity=now.stationarity,
+            floors=tuple(kept),
             pairs=tuple(pairs),
             fading=tuple(fading),
             scale=jnp.maximum(jnp.where(trial.accepted, trial.fall, 0) + gap, state.scale / 10),
@@ -227,6 +226,17 @@ class InteriorPoint(Solver):
             return state
         before = _gradient(local, point_of(problem, state, purified=False).multipliers)
         return state._replace(secant=(hessian, x - evidence.point.x, before))
+
+
+def _least_products(task: Task, blocks: list[Block], floors: list[Array]) -> list[Array]:
+    """By block, what slack times multiplier is to end at."""
+    least = [f * b.pair.multiplier for f, b in zip([*floors, 0.0], blocks, strict=False)]
+    if task.smoothing is None:
+        return least
+    smooth = [block.present for block in blocks]
+    if task.problem.constrained:  # the equalities and the penalty's level are not smoothed
+        smooth[1] &= jnp.arange(smooth[1].size) < task.problem.ineq.size
+    return [jnp.where(rows, task.smoothing, low) for rows, low in zip(smooth, least, strict=True)]
 
 
 def _blocks(

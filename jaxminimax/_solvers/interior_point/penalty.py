@@ -20,13 +20,14 @@ def adapt(
     penalty: Penalty,
     block: MaxBlock,
     predicted: Pair,
-    pair: Pair,
+    pairs: list[Pair],
     unmet: Array,
+    drifting: Array,
     gap: Array,
     fall: Array,
     pull: Array,
     lengths: Array,
-) -> tuple[Penalty, Pair]:
+) -> tuple[Penalty, list[Pair]]:
     """The penalty and the constraints' pair for the next step.
 
     Args:
@@ -40,10 +41,10 @@ def adapt(
         pull: the magnitude of the objective's gradient.
         lengths: the variables' natural sizes.
     """
-    level, before = pair.slack[-1], block.pair.slack[-1]  # the zero row's slack is the level u
+    level, before = pairs[1].slack[-1], block.pair.slack[-1]  # the zero row's slack is the level u
     lax = (predicted.slack[-1] > -before / 2) & (gap < _SETTLED * penalty.weight * level)
     escaping = (level > before) & (fall > _GROWTH * gap)
-    grow = unmet & (lax | escaping)
+    grow = (unmet & lax) | (drifting & escaping)
 
     # A start far away leaves a penalty that suited the gradients there. Once lowering it has
     # proved a mistake, it stays.
@@ -58,7 +59,11 @@ def adapt(
         lowered=penalty.lowered | lower,
         final=penalty.final | (grow & penalty.lowered),
     )
-    return penalty, Pair(pair.slack, pair.multiplier * jnp.maximum(factor, 1))
+    # Raising the penalty is like shrinking the objective: every product grows alike.
+    rise = jnp.maximum(factor, 1)
+    slack, weights = pairs[0]
+    components = Pair(slack + jnp.where(weights > 0, (rise - 1) * (slack @ weights), 0), weights)
+    return penalty, [components, *(Pair(s, z * rise) for s, z in pairs[1:])]
 
 
 def restate(

@@ -40,8 +40,7 @@ class State(NamedTuple):
         pairs: the slacks and multipliers, by block.
         fading: by block, the rows whose multipliers are on their way to zero.
         penalty: the constraints' term, if there are any.
-        floor: the slack that active components keep beyond their rounding error.
-        stationarity: the scaled stationarity error before the last step.
+        floors: for each maximum, the slack that its active rows keep.
         scale: the size of the changes in value at present.
         damping: the Levenberg-Marquardt parameter.
         shift: the inertia correction of the last step.
@@ -54,8 +53,7 @@ class State(NamedTuple):
     pairs: tuple[Pair, ...]
     fading: tuple[Array, ...]
     penalty: Penalty | None
-    floor: Array
-    stationarity: Array
+    floors: tuple[Array, ...]
     scale: Array
     damping: Array
     shift: Array
