@@ -1,0 +1,75 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jaxminimax as jm
+from jaxminimax import plot
+from tests.reference import planes
+
+
+def by_name(x):
+    return planes(jnp.stack([x["a"], x["b"]]))
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return jm.solve(by_name, {"a": 3.0, "b": -2.0}, history=True)
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+def doubled(solution):
+    return jax.tree.map(lambda leaf: np.stack([leaf, leaf]), solution)
+
+
+def test_convergence_draws_a_curve_for_each_instance(solution, ax):
+    plot.convergence({"one": solution, "two": doubled(solution)}, field="value", ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["one", "two"]
+    assert len(ax.lines) == 3
+    assert_allclose(ax.lines[2].get_ydata()[[0, solution.steps]], [6, 1.75])
+
+
+def test_without_axes_a_new_figure_is_made(solution):
+    pyplot.switch_backend("agg")
+    ax = plot.convergence(solution)
+    assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "residual")
+    pyplot.close(ax.figure)
+
+
+def test_components_are_named_and_carry_their_weights(solution, ax):
+    plot.components(solution, at=["p", "q", "r"], ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), 1.75)
+    assert [text.get_text() for text in ax.texts] == ["0.25", "0.25", "0.5"]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["p", "q", "r"]
+
+
+def test_path_runs_from_the_start_to_the_solution_over_true_contours(solution, ax):
+    plot.path(solution, by_name, ax=ax)
+    assert_allclose(ax.lines[0].get_xydata()[[0, -1]], [[3, -2], [-2.5, 2.25]], atol=1e-7)
+    contours = ax.collections[0]
+    for level, line in zip(contours.levels, contours.get_paths(), strict=True):
+        assert np.median(planes(line.vertices.T).max(axis=0)) == pytest.approx(level)
+
+
+def test_what_cannot_be_drawn_is_explained(solution):
+    with pytest.raises(ValueError, match="history=True"):
+        plot.convergence(dataclasses.replace(solution, history=None))
+    with pytest.raises(ValueError, match="not 'gap'"):
+        plot.convergence(solution, field="gap")
+    with pytest.raises(ValueError, match="Pick one instance"):
+        plot.components(doubled(solution))
+    with pytest.raises(ValueError, match="2 entries for 3 components"):
+        plot.components(solution, at=[0, 1])
+    with pytest.raises(ValueError, match="but x has 3"):
+        plot.path(dataclasses.replace(solution, x=np.zeros(3)), planes)
