@@ -1,0 +1,129 @@
+"""Every example, against an answer from elsewhere."""
+
+import itertools
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy import signal, special
+from sklearn.datasets import load_diabetes, load_digits
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def example(tmp_path):
+    def run(name):
+        result = runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](tmp_path / "figure.png")
+        assert imread(tmp_path / "figure.png").std() > 0
+        return result
+
+    return run
+
+
+def test_worst_group_agrees_with_clarabel(example, capsys):
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    group = 4 * (X[:, 1] - 1) + np.digitize(X[:, 0], [40, 50, 60])
+    slopes, intercept, root = cp.Variable(10), cp.Variable(), cp.Variable()
+    limits = [
+        cp.norm(X[rows] @ slopes + intercept - y[rows]) / np.sqrt(rows.sum()) <= root
+        for rows in (group == g for g in range(8))
+    ]
+    cp.Problem(cp.Minimize(root), limits).solve(solver=cp.CLARABEL)
+
+    solution = example("worst_group")
+    assert solution.value == pytest.approx(root.value**2, rel=1e-7)
+    np.testing.assert_allclose(solution.x, [*slopes.value, intercept.value], rtol=1e-3)
+    np.testing.assert_allclose(solution.weights, [c.dual_value for c in limits], atol=1e-4)
+    binding = sum(limit.dual_value > 1e-4 for limit in limits)
+    assert capsys.readouterr().out.count("  binding\n") == binding
+
+
+def test_fir_filter_agrees_with_remez_and_with_a_linear_program(example):
+    free, calm = example("fir_filter")
+    remez = signal.remez(31, [0, 0.1, 0.15, 0.5], [1, 0], grid_density=64)
+    np.testing.assert_allclose(free.x, remez[15:], atol=1e-5)  # their grids differ
+
+    frequencies = np.r_[np.linspace(0, 0.1, 200), np.linspace(0.15, 0.5, 700)]
+    taps = cp.Variable(31)
+    gain = np.cos(2 * np.pi * np.outer(frequencies, np.arange(-15, 16))) @ taps
+    ripple = cp.norm_inf(gain - (frequencies < 0.125))
+    limits = [taps == taps[::-1], cp.abs(cp.cumsum(taps) - 0.5) <= 0.54]
+    expected = cp.Problem(cp.Minimize(ripple), limits).solve(solver=cp.CLARABEL)
+    assert calm.value == pytest.approx(expected, abs=1e-7)
+
+
+def test_polynomial_has_chebyshevs_error_and_equioscillates(example):
+    solution = example("polynomial_approximation")
+    a, degree = 1.2, 6
+    on_the_interval = (a - np.sqrt(a**2 - 1)) ** degree / (a**2 - 1)
+    assert solution.value == pytest.approx(on_the_interval, rel=1e-4)  # the grid misses the peaks
+    peaks = np.asarray(solution.components)[np.flatnonzero(solution.weights)]
+    np.testing.assert_allclose(peaks, solution.value * (-1.0) ** np.arange(degree + 2), rtol=1e-7)
+
+
+def test_enclosing_balls_agree_with_enumeration(example):
+    clouds, solutions = example("enclosing_balls")
+    # The centre is the midpoint of two points, or the circumcentre of three.
+    z = clouds @ [1, 1j]
+    centres = [(a + b) / 2 for a, b in itertools.combinations(z.T, 2)]
+    for a, b, c in itertools.combinations(z.T, 3):
+        w = (c - a) / (b - a)
+        centres.append(a + (b - a) * (w - abs(w) ** 2) / (2j * w.imag))
+    radii = np.min([abs(z - centre[:, None]).max(axis=1) for centre in centres], axis=0)
+    np.testing.assert_allclose(solutions.value, radii**2, rtol=1e-8)
+
+
+def test_matrix_game_has_the_textbook_solution(example):
+    solution = example("matrix_game")
+    assert solution.value == pytest.approx(-14 / 9)
+    np.testing.assert_allclose(solution.x, np.array([4, 0, 1, 0, 4]) / 9, atol=1e-8)
+    gains = np.array([[4, 2, 1, 0], [1, 3, 0, -1], [-2, 2, 2, -2], [-1, 0, 3, 1], [0, 1, 2, 4]])
+    assert (gains @ solution.weights).max() == pytest.approx(14 / 9)
+
+
+def test_geometric_program_agrees_with_perron_frobenius(example):
+    gains, solution = example("geometric_program")
+    coupling = (gains - np.diag(np.diag(gains)) + 0.05 / 6) / np.diag(gains)[:, None]
+
+    def perron(matrix):
+        values, vectors = np.linalg.eig(matrix)
+        vector = vectors[:, values.real.argmax()].real
+        return values.real.max(), vector / vector.sum()
+
+    (root, right), (_, left) = perron(coupling), perron(coupling.T)
+    assert solution.value == pytest.approx(np.log(root), abs=1e-8)
+    np.testing.assert_allclose(np.exp(solution.x), 6 * right, rtol=1e-6)
+    np.testing.assert_allclose(solution.weights, left * right / (left @ right), rtol=1e-6)
+
+
+def test_worst_case_training_serves_the_worst_class_better(example):
+    images, labels = load_digits(return_X_y=True)
+
+    def class_losses(w1, b1, w2, b2):
+        scores = special.log_softmax(np.tanh((images / 16 - 0.5) @ w1 + b1) @ w2 + b2, axis=1)
+        return np.array([-scores[labels == digit, digit].mean() for digit in range(10)])
+
+    networks = example("worst_case_training")
+    mean, worst = (class_losses(**networks[name]) for name in ("mean loss", "worst class"))
+    assert worst.max() < 0.9 * mean.max()
+    assert mean.mean() < worst.mean()
+
+
+def test_an_example_runs_as_a_script_and_writes_under_results(tmp_path):
+    done = subprocess.run(
+        [sys.executable, EXAMPLES / "matrix_game.py"],
+        cwd=tmp_path,
+        env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "Blotto wins 1.555556" in done.stdout
+    assert (tmp_path / "results/figures/matrix_game.png").exists()
