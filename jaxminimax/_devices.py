@@ -94,7 +94,7 @@ def _leaf_axes(in_axes: Any, args: tuple[Any, ...]) -> tuple[int | None, ...]:
 
 def _choose(mesh: Mesh | None, leaves: list[Any]) -> Any:
     """`mesh` if it is given, else the one that the caller is using, else one of all devices."""
-    in_use = [jax.sharding.get_abstract_mesh()]
+    in_use: list[Any] = [jax.sharding.get_abstract_mesh()]
     for leaf in leaves:
         if isinstance(leaf, jax.Array):
             typed = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

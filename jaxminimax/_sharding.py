@@ -32,7 +32,8 @@ def accepts_sharded(function: Callable[_P, _T]) -> Callable[_P, _T]:
             return function(*args, **kwargs)
 
         def call(arrays: dict[int, jax.Array]) -> _T:
-            args, kwargs = structure.unflatten([arrays.get(i, v) for i, v in enumerate(leaves)])
+            filled = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
+            args, kwargs = jax.tree.unflatten(structure, filled)
             return function(*args, **kwargs)
 
         with jax.sharding.use_abstract_mesh(mesh):
