@@ -22,6 +22,7 @@ from jaxminimax._numerics import positive_or, ratio
 from jaxminimax._optimality import Assessment
 from jaxminimax._problem import Point, Problem, unpadded
 from jaxminimax._pytree import pytree, select, static
+from jaxminimax._sets.polytope import enter
 from jaxminimax._solvers import projected_lbfgs as inner
 from jaxminimax._solvers.augmented_function import (
     Augmented,
@@ -37,7 +38,7 @@ _CONTRACTION = 0.3  # the rate at which they should settle
 _STAGNANT = 0.9  # a rate at which they do not settle at all
 _ACCURACY = 1e-3  # the fall left in a subproblem, relative to the dual's rise: Rockafellar's (B)
 _INNER_LIMIT = 300  # beyond this many iterations, a lower penalty is the cheaper way on
-_RUNAWAY = 1e4  # a subproblem that falls by this multiple of all earlier change may have no minimum
+_RUNAWAY = 1e3  # a subproblem that falls by this multiple of all earlier change may have no minimum
 _DISPARITY = 1e3  # slopes that differ by more than this are put down to the variables' units
 
 
@@ -62,6 +63,7 @@ class _State(NamedTuple):
     variation: Array
     model: inner.Model
     iterations: Array
+    cause: Array
 
 
 @pytree
@@ -99,7 +101,7 @@ class AugmentedLagrangian(Solver):
 
     def _init(self, task: Task) -> _State:
         problem = task.problem
-        x = problem.domain.project(task.x0)
+        x, cause = enter(problem.domain, task.x0)
         f, rows = problem.components(x), constraints(problem, x)
         present = (f > -jnp.inf).astype(x.dtype)
         weights, multipliers = present / jnp.sum(present), jnp.zeros_like(rows)
@@ -131,6 +133,7 @@ class AugmentedLagrangian(Solver):
             variation=variation + size,
             model=inner.Model.of(stiffness, units),
             iterations=jnp.int32(0),
+            cause=cause,
         )
 
     def _report(self, task: Task, state: _State) -> Report:
@@ -148,7 +151,8 @@ class AugmentedLagrangian(Solver):
             "constraint_penalty": state.penalties[1],
             "inner_steps": state.iterations,
         }
-        return Report(evidence._replace(point=point._replace(normal=normal)), figures=figures)
+        evidence = evidence._replace(point=point._replace(normal=normal))
+        return Report(evidence, cause=state.cause, figures=figures)
 
     def _step(self, task: Task, state: _State, report: Report, now: Assessment) -> _State:
         problem, evidence = task.problem, report.evidence

@@ -20,7 +20,7 @@ class Memory(NamedTuple):
     Attributes:
         products: step . change for each pair.
         newest: the slot of the last pair.
-        count: how many pairs are in use.
+        used: how many pairs are in use.
     """
 
     diagonal: Array
@@ -28,7 +28,7 @@ class Memory(NamedTuple):
     changes: Array
     products: Array
     newest: Array
-    count: Array
+    used: Array
 
     @classmethod
     def of(cls, diagonal: Array) -> "Memory":
@@ -47,13 +47,13 @@ class Memory(NamedTuple):
             return vector - share * self.changes[slot], shares.at[slot].set(share)
 
         def forward(index: Array, vector: Array) -> Array:
-            slot = (self.newest - self.count + 1 + index) % self.products.size
+            slot = (self.newest - self.used + 1 + index) % self.products.size
             share = shares[slot] - self.changes[slot] @ vector / self.products[slot]
             return vector + share * self.steps[slot]
 
-        zero = jnp.zeros_like(self.count)
-        vector, shares = jax.lax.fori_loop(zero, self.count, backward, (vector, self.products))
-        return jax.lax.fori_loop(zero, self.count, forward, self.diagonal * vector)
+        zero = jnp.zeros_like(self.used)
+        vector, shares = jax.lax.fori_loop(zero, self.used, backward, (vector, self.products))
+        return jax.lax.fori_loop(zero, self.used, forward, self.diagonal * vector)
 
     def updated(self, step: Array, change: Array, by_coordinate: bool) -> "Memory":
         """The estimate after a step. A pair without positive curvature is left out.
@@ -80,5 +80,5 @@ class Memory(NamedTuple):
             store(self.changes, change),
             store(self.products, product),
             slot,
-            jnp.minimum(self.count + useful, self.products.size),
+            jnp.minimum(self.used + useful, self.products.size),
         )

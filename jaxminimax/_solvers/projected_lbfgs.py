@@ -25,7 +25,8 @@ _EXTENSION = 10.0  # the most that one trial lengthens a step, or shortens a bra
 _IDLE = 40  # iterations in which neither the value nor the gradient falls: rounding has won
 _PRESS = 10.0  # the push on to the active face, relative to the step along it
 _REACH_BAND = 4.0  # `reach` is kept while it is within this factor of its target
-_STIFFNESS_DECAY = 0.9
+_STIFFNESS_DECAY = 0.9  # in each iteration, so that a stiff region is forgotten
+_PROJECTION_ROUNDINGS = 16
 
 
 class Sample(NamedTuple):
@@ -122,7 +123,7 @@ def minimize(
         unblocked = here.unblocked
         direction = -model.memory.apply(unblocked)
         predicted = -direction @ unblocked
-        fresh = model.memory.count == 0
+        fresh = model.memory.used == 0
         converged = jnp.all(jnp.abs(unblocked) <= goal.gradient)
         converged |= (predicted <= here.enough) & (count > 0) & ~fresh
 
@@ -148,7 +149,7 @@ def minimize(
         else:
             memory = model.memory.updated(step, there.unblocked - unblocked, False)
             model = _with_reach(model, there, step, change)
-        memory = memory._replace(count=jnp.where(found | converged, memory.count, 0))
+        memory = memory._replace(used=jnp.where(found | converged, memory.used, 0))
 
         size = jnp.max(jnp.abs(unblocked))
         progress = (size < least) | (here.value - there.value > eps * jnp.abs(here.value))
@@ -156,6 +157,9 @@ def minimize(
         ran_away = start.value - there.value > goal.fall
         count += (~converged).astype(count.dtype)
         stop = converged | ran_away | (fresh & ~found) | (idle >= _IDLE)
+        if not separable:  # at a vertex, all that is left is the projection's rounding
+            blur = jnp.max(jnp.abs(here.x) / model.reach + jnp.abs(here.gradient))
+            converged |= stop & (size <= _PROJECTION_ROUNDINGS * eps * blur)
         result = Result(there, model._replace(memory=memory), count, converged, ran_away)
         return result, jnp.minimum(least, size), idle, stop | (count >= goal.iterations)
 
