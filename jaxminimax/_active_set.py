@@ -22,7 +22,7 @@ from jaxminimax._numerics import positive_or, ratio
 _ROUNDINGS = 2  # a row's value is uncertain by this many units in the last place of its terms
 _RIDGE = 8  # in roundings: enough to factorise the Gram matrix of dependent rows
 _RIDGE_GROWTH = 100.0  # after a factorisation that failed all the same
-_REFINEMENTS = 4  # Newton steps on one support, after which its residual is taken for rounding
+_REFINEMENTS = 8  # Newton steps on one support, after which its residual is taken for rounding
 _STEPS_PER_SLOT = 30  # a limit against cycling; a cold start takes about three
 
 
@@ -125,7 +125,9 @@ def ascend(
         distance = excess / positive_or(lengths + is_summed * lengths[base], 1)
         violated = outside & (excess > doubt)
         newcomer = jnp.argmax(jnp.where(violated, distance, -1)).astype(support.dtype)
-        admit = jnp.any(violated) & (settled | (state.refinements > 0)) & ~jnp.all(occupied)
+        residual = jnp.max(jnp.where(occupied, jnp.abs(distance[support]), 0))
+        clear = (state.refinements > 0) & (distance[newcomer] > residual / eps**0.25)
+        admit = jnp.any(violated) & (settled | clear) & ~jnp.all(occupied)
         entering = admit & (jnp.arange(slots) == jnp.argmin(occupied))
         support = jnp.where(entering, newcomer, support)
         is_pivot = (jnp.arange(slots) == pivot) & (summed > 0)

@@ -1,9 +1,35 @@
-"""The solver for `solver=None`."""
+"""The solver for `solver=None`. docs/choosing.md states the rule."""
 
 from jaxminimax._problem import Problem
-from jaxminimax._solvers.base import Solver
+from jaxminimax._sets.base import Region
+from jaxminimax._short_sums import FEW_ROWS
+from jaxminimax._solvers.augmented_lagrangian import AugmentedLagrangian
+from jaxminimax._solvers.base import MEMORY_LIMIT, Solver
 from jaxminimax._solvers.interior_point import InteriorPoint
+from jaxminimax._solvers.max_css import MaxCSS
+from jaxminimax._solvers.quasi_newton import QuasiNewton
+
+_SMALL = 1_000  # up to this n, a Newton solve takes about a second, whatever the conditioning
+_MODERATE = 3_000  # up to this n, it still beats a method that depends on the conditioning
+# Arrays the size of the Jacobian that a gradient-mapping method holds. Autodiff may hold one more
+# for each of its min(m, n) passes.
+_JACOBIANS = 10
 
 
 def choose(problem: Problem) -> Solver:
-    return InteriorPoint()
+    m, n = problem.components.size, problem.n
+    needed = (min(m, n) + _JACOBIANS) * m * n * problem.dtype.itemsize
+    few = not problem.constrained and min(m, n) <= FEW_ROWS and needed <= MEMORY_LIMIT
+    if few and n > _SMALL and type(problem.domain) is Region:
+        return QuasiNewton()
+    if n <= _MODERATE and _takes(InteriorPoint(), problem):
+        return InteriorPoint()
+    return MaxCSS() if few else AugmentedLagrangian()
+
+
+def _takes(solver: Solver, problem: Problem) -> bool:
+    try:
+        solver._check(problem)
+    except ValueError:
+        return False
+    return True
