@@ -56,9 +56,9 @@ def run(
 
     def examine(carry: _Carry) -> tuple[Any, ...]:
         report = solver._report(task, carry.state)
-        resolution = _monitor.resolution(carry.watch, solver._patience)
+        stagnant = _monitor.stagnant(carry.watch, solver)
         assessment = assess(
-            problem, report.evidence, task.origin, task.tol, resolution, task.smoothing
+            problem, report.evidence, task.origin, task.tol, stagnant, task.smoothing
         )
         figures = {
             name: getattr(assessment, name)
@@ -116,8 +116,11 @@ def run(
         }
         carry = carry._replace(outcome=outcome._replace(history=blank))
     outcome = jax.lax.while_loop(lambda c: c.outcome.cause == Cause.RUNNING, body, carry).outcome
-    nearly = (outcome.cause == Cause.STALLED) & (outcome.residual <= almost)
-    return outcome._replace(cause=jnp.where(nearly, int(Cause.ALMOST_SOLVED), outcome.cause))
+    # The best point may be one that the solver would have liked to improve on.
+    cause, stalled = outcome.cause, outcome.cause == Cause.STALLED
+    solved = (stalled | (cause == Cause.MAX_STEPS)) & (outcome.residual <= task.tol)
+    cause = jnp.where(stalled & (outcome.residual <= almost), int(Cause.ALMOST_SOLVED), cause)
+    return outcome._replace(cause=jnp.where(solved, int(Cause.SOLVED), cause))
 
 
 def _is_proof(cause: Array) -> Array:

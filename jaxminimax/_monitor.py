@@ -10,9 +10,8 @@ from jaxminimax._optimality import Assessment
 from jaxminimax._solvers.base import Report, Solver, Task
 from jaxminimax._status import Cause
 
-# A variable is resolved to this fraction of the distance that it has travelled, at the finest.
-_FINEST = 1e-16
 _PROGRESS = 0.9  # a step counts if it cuts the best residual to this fraction
+_CREEP = 1e-3  # a smaller relative change in the value does not end stagnation
 _GROWTH = 1.5  # a runaway step multiplies the total fall in value by at least this
 _RUNAWAY_STEPS = 3
 _FLAT = 64  # roundings of the curvature, below which a direction has none
@@ -25,6 +24,7 @@ class Watch(NamedTuple):
         first_value: the value at the start.
         first_scale: how much the value varies around the start.
         value: the last value.
+        best: the least value at a feasible point.
         violation: the last violation.
         residual: the residual at the last progress.
         gap: the gap when it last halved.
@@ -37,6 +37,7 @@ class Watch(NamedTuple):
     first_value: Array
     first_scale: Array
     value: Array
+    best: Array
     violation: Array
     residual: Array
     gap: Array
@@ -55,6 +56,7 @@ def start(task: Task) -> Watch:
         infinity,
         infinity,
         infinity,
+        infinity,
         zero,
         zero,
         zero,
@@ -62,12 +64,9 @@ def start(task: Task) -> Watch:
     )
 
 
-def resolution(watch: Watch, patience: int) -> Array:
-    """The measure's resolution. It is coarser once the gap has stopped falling, because rounding
-    inside the user's functions, or in the solver, cannot be seen in any other way."""
-    dtype = watch.value.dtype
-    coarsest = float(jnp.finfo(dtype).eps) ** 0.75
-    return jnp.where(2 * watch.slow > patience, coarsest, _FINEST).astype(dtype)
+def stagnant(watch: Watch, solver: Solver) -> Array:
+    """Whether the gap has stopped falling."""
+    return 2 * watch.slow > solver._patience
 
 
 def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Array) -> Watch:
@@ -80,21 +79,29 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
     # A start that shows no scale, such as the origin of a linear problem, takes the first step's.
     first_scale = jnp.where(watch.first_scale > 0, watch.first_scale, jnp.abs(fall))
     improved = now.residual < _PROGRESS * watch.residual
-    moved = jnp.abs(now.value - watch.value) > now.noise
+    feasible = now.infeasibility <= task.tol
+    change = jnp.abs(now.value - watch.value)
+    reopened = now.gap > 4 * watch.gap + now.noise  # the solver has backed off, to come in anew
+    moved = jnp.where(feasible, now.value < watch.best - now.noise, change > now.noise)
     if task.problem.constrained:
-        change = jnp.abs(now.violation - watch.violation)
-        moved |= (now.infeasibility > task.tol) & (change > (1 - _PROGRESS) * now.violation)
+        shift = jnp.abs(now.violation - watch.violation)
+        moved |= ~feasible & ((shift > (1 - _PROGRESS) * now.violation) | reopened)
+    moved |= change > now.noise + _CREEP * now.scale
     halved = now.gap < watch.gap / 2
+    moved |= halved & (now.gap > task.tol * now.scale)
     running = (fall > 0) & (fall >= _GROWTH * (first_value - watch.value))
     return Watch(
         first_value,
         jnp.where(steps == 0, variation, first_scale),
         now.value,
+        jnp.where(
+            feasible & (reopened | (now.value < watch.best - now.noise)), now.value, watch.best
+        ),
         now.violation,
         jnp.where(improved, now.residual, watch.residual),
-        jnp.where(halved | (now.gap > 4 * watch.gap), now.gap, watch.gap),
+        jnp.where(halved | reopened, now.gap, watch.gap),
         jnp.where(improved | moved, 0, watch.idle + 1),
-        jnp.where(halved | (jnp.abs(now.value - watch.value) > now.gap), 0, watch.slow + 1),
+        jnp.where(halved | (change > now.gap + _CREEP * jnp.abs(now.value)), 0, watch.slow + 1),
         jnp.where(running, watch.runaway + 1, 0),
         watch.refuted | (now.conflict & (steps > 0)),
     )
@@ -106,11 +113,11 @@ def verdict(
     """Why the solve ends at this point, or `Cause.RUNNING`. Later findings take precedence."""
     evidence = report.evidence
     gradient = evidence.objective_gradient + evidence.constraint_gradient
-    ending = (steps >= task.max_steps) | (watch.idle >= solver._patience)
+    ending = (steps >= task.max_steps) | (_stalled(watch, solver, steps))
     settled = now.conflict & ~jnp.bool_(report.unsettled)
     findings = [
         (steps >= task.max_steps, Cause.MAX_STEPS),
-        (watch.idle >= solver._patience, Cause.STALLED),
+        (_stalled(watch, solver, steps), Cause.STALLED),
         (report.cause != Cause.RUNNING, report.cause),
         (watch.refuted & (settled | ending), Cause.INFEASIBLE),
         ((now.residual <= task.tol) & ~jnp.bool_(report.suspect), Cause.SOLVED),
@@ -123,6 +130,11 @@ def verdict(
     for found, why in findings:
         cause = jnp.where(found, jnp.int32(why), cause)
     return cause
+
+
+def _stalled(watch: Watch, solver: Solver, steps: Array) -> Array:
+    """A solve that has needed many steps may also pause for longer."""
+    return watch.idle >= jnp.maximum(solver._patience, steps // 3)
 
 
 def _runs_away(watch: Watch, task: Task, report: Report, now: Assessment) -> Array:

@@ -17,6 +17,11 @@ from jaxminimax._sets.base import Region
 from jaxminimax._sets.box import Bounds
 
 ROUNDINGS = 4  # an evaluation is taken to be uncertain by this many units in the last place
+# A variable is resolved to no more than this fraction of the distance that it has travelled.
+# That is what ends a solve whose solution and value are both exactly zero.
+_FINEST = 1e-16
+_FLAT_BOTTOM = 10  # once stagnant; what a Newton step could then gain is 100 tol^2 of the value
+_VANISHED = 2e-8  # normal equations cannot take a value closer to zero, relative to its terms
 _OPPOSED = 0.03
 _CERTAINTY = 1e-6  # INFEASIBLE rules out feasible points up to |x| over this distance away
 
@@ -31,6 +36,7 @@ class Assessment(NamedTuple):
     Attributes:
         value: the largest component.
         residual: the largest of the scaled stationarity, gap and infeasibility.
+        stationarity: the first of these.
         gap: the complementarity error, in the components' units.
         violation: the largest violation of `ineq` and `eq`, in their own units.
         infeasibility: the scaled violation.
@@ -43,6 +49,7 @@ class Assessment(NamedTuple):
 
     value: Array
     residual: Array
+    stationarity: Array
     gap: Array
     violation: Array
     infeasibility: Array
@@ -58,7 +65,7 @@ def assess(
     evidence: Evidence,
     origin: Array,
     tol: Array,
-    resolution: Array | float,
+    stagnant: Array | bool,
     smoothing: Array | None = None,
 ) -> Assessment:
     """Measure the optimality conditions.
@@ -68,8 +75,8 @@ def assess(
         evidence: the point, with values and derivatives.
         origin: the user's starting point.
         tol: the tolerance. An error at the level of rounding measures as `tol`, and no more.
-        resolution: the fraction of its distance from `origin` to which a variable is resolved.
-            This is what ends a solve whose solution and value are both exactly zero.
+        stagnant: whether the gap has stopped falling. That is the only sign of rounding inside
+            the user's functions or in the solver, and x then counts as less finely resolved.
         smoothing: if given, the product that every slack should have with its multiplier.
     """
     point, (f, g, h) = evidence.point, evidence.values
@@ -87,18 +94,24 @@ def assess(
     radius = ratio(slope, curvature, jnp.inf)  # the distance over which the slope changes
     # A curved function usually cancels terms of the size that it has one radius away.
     hidden = jnp.where(curvature > 0, jnp.minimum(radius, travel), 0)
-    blur = rounding * (jnp.abs(x) + hidden) + resolution * travel  # the uncertainty of x
+    # The 1 only makes the test stricter, so that a start far away cannot loosen it.
+    nearby = jnp.where(stagnant, jnp.minimum(travel, 1), 0)
+    blur = rounding * (jnp.abs(x) + hidden) + _FINEST * travel + problem.eps**0.75 * nearby
     bend = jnp.sum(root * blur)
     noise = rounding * size + jnp.sum(slope * blur) + bend**2
 
     # |value| alone would let a constant offset loosen the test, and the variation alone an
     # offset in x.
     scale = jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, jnp.abs(x)))) + noise * per_tol
+    terms = jnp.sum(slope * nearby)
+    vanished = jnp.where(size < _VANISHED * terms, _VANISHED * per_tol, 0)
+    scale += vanished * terms
     depth = jnp.minimum(jnp.sqrt(size), jnp.sum(root * reach))
+    depth = jnp.where(stagnant, _FLAT_BOTTOM * depth, depth)
     # Opposed constraints can inflate each other's multipliers at will, so their sum counts in
     # full and their magnitudes only in part.
     net = jnp.abs(evidence.constraint_gradient + normal)
-    slope_scale = evidence.objective_magnitude + net + _OPPOSED * slope
+    slope_scale = evidence.objective_magnitude + net + (_OPPOSED + 100 * vanished) * slope
     slope_scale += root * (depth + (bend + rounding * jnp.sqrt(size)) * per_tol)
     gradient = evidence.objective_gradient + evidence.constraint_gradient + normal
     stationarity = jnp.max(_relative(jnp.abs(gradient), slope_scale))
@@ -127,6 +140,7 @@ def assess(
     return Assessment(
         value,
         residual,
+        stationarity,
         gap,
         violation,
         infeasibility,
@@ -149,10 +163,11 @@ def _true_normal(domain: Region, x: Array, normal: Array, origin: Array) -> tupl
         return normal, domain.support(normal, x)
     if type(domain) is Region:
         return jnp.zeros_like(x), jnp.zeros((), x.dtype)
-    size = positive_or(jnp.linalg.norm(x), positive_or(jnp.linalg.norm(origin), 1))
+    eps = jnp.finfo(x.dtype).eps
+    size = positive_or(jnp.linalg.norm(x) + eps**0.5 * jnp.linalg.norm(x - origin), 1)
     stride = ratio(size, jnp.linalg.norm(normal), 1)
     miss = domain.project(x + stride * normal) - x
-    rounding = ROUNDINGS * jnp.finfo(x.dtype).eps * size
+    rounding = ROUNDINGS * eps * size
     miss = jnp.sign(miss) * jnp.maximum(jnp.abs(miss) - rounding, 0)
     return normal - miss / stride, jnp.abs(normal @ miss)
 
@@ -187,5 +202,8 @@ def _in_conflict(
     extent = jnp.minimum(margin, jnp.sum((slope + curvature * reach) * reach))
     cancels = gradient <= tol * (slope + jnp.sqrt(curvature * extent))
     negligible = (reach > 0) & (gradient * reach <= tol * extent)
-    trapped = jnp.any((slope > 0) | (evidence.curvature != 0)) & jnp.all(evidence.curvature >= 0)
-    return jnp.all(cancels | negligible) & (trapped | (extent > 0))
+    # With no gradient at all x may be a maximum of the violation, which shows in the curvature
+    # once the multipliers dwarf the objective.
+    dwarfed = tol**2 * margin > jnp.maximum(jnp.abs(jnp.max(evidence.values[0])), 1)
+    trapped = jnp.any(slope > 0) | (dwarfed & jnp.all(evidence.curvature >= 0))
+    return jnp.all(cancels | negligible) & trapped

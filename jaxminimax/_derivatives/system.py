@@ -31,7 +31,6 @@ from jaxminimax._sets.box import Bounds
 # Beyond these sizes the system is solved without forming a matrix.
 _DENSE_VARIABLES = 1000
 _DENSE_ENTRIES = 25_000_000
-_RESOLUTION = 1e-12  # of x, relative to the distance travelled: the coarsest that a solve ends at
 
 
 class Conditions(NamedTuple):
@@ -155,7 +154,7 @@ def _binding(
         evidence,
         origin,
         tol,
-        _RESOLUTION,
+        True,
     )
     small = jnp.sqrt(jnp.clip(residual, tol, 1))
     active = join(

@@ -106,13 +106,17 @@ def _with_multiplier(pair: Pair, stiffness: Array, target: Array, change: Array)
     return Pair(change, target / pair.slack - pair.multiplier - stiffness * change)
 
 
-def centred(values: Array, known: Array, gap: Array, total: Array | float) -> Pair:
+def centred(values: Array, known: Array | None, gap: Array, total: Array | float) -> Pair:
     """The pair of a maximum with about this duality gap, and at least the `known` multipliers."""
     present = values > -jnp.inf
     slack = jnp.where(present, jnp.max(values) - values + gap / total, 1)
     even = unpadded(values, gap / (jnp.sum(present).astype(gap.dtype) * slack))
-    multiplier = jnp.maximum(unpadded(values, known), even)
+    multiplier = even if known is None else jnp.maximum(unpadded(values, known), even)
     return Pair(slack, multiplier * ratio(total, jnp.sum(multiplier)))
+
+
+def total_gap(pairs: tuple[Pair, ...]) -> Array:
+    return jnp.asarray(sum(jnp.sum(pair.slack * pair.multiplier) for pair in pairs))
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:

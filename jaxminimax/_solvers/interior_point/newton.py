@@ -12,6 +12,7 @@ from jaxminimax._numerics import positive_or
 from jaxminimax._solvers.interior_point.blocks import Block, Pair, add_diagonal, diagonal
 
 _SHIFT_GROWTH = 4.0
+_UNSHIFTED = 3  # attempts that put a failure down to rounding, and leave H as it is
 _ATTEMPTS = 40  # a shift of 1 suffices in exact arithmetic, and is reached long before
 
 
@@ -52,17 +53,17 @@ class System:
 
         def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
             _, _, shift, count = state
-            # A first failure may be rounding alone, so the first retry leaves H as it is.
             first = jnp.maximum(last_shift / _SHIFT_GROWTH**2, eps**0.25)
-            shift = jnp.where(count == 2, first, shift * _SHIFT_GROWTH)
-            safety = jnp.where(count == 0, 1, len(matrix) * 2 ** count.astype(shift.dtype))
+            shift = jnp.where(count == _UNSHIFTED, first, shift * _SHIFT_GROWTH)
+            safety = jnp.minimum(jnp.exp2(2 * count.astype(shift.dtype)), 16 * len(matrix))
             added = safety * rounding + damping * self.metric + shift * row_sums
             return *_linalg.factorize(add_diagonal(matrix, added)), shift, count + 1
 
+        skipped = jnp.where(last_shift > 0, _UNSHIFTED - 1, 0).astype(jnp.int32)
         self.factor, _, self.shift, _ = jax.lax.while_loop(
             lambda state: ~state[1] & (state[3] < _ATTEMPTS),
             attempt,
-            (jnp.zeros_like(matrix), jnp.bool_(False), jnp.zeros_like(damping), jnp.int32(0)),
+            (jnp.zeros_like(matrix), jnp.bool_(False), jnp.zeros_like(damping), skipped),
         )
 
     def direction(

@@ -1,80 +1,66 @@
-"""Adapt the weight rho of the constraints' exact penalty, and the units of its rows."""
+"""Adapt the weight rho of the constraints' exact penalty."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._numerics import positive_or, ratio
-from jaxminimax._optimality import Assessment
-from jaxminimax._problem import Problem, unpadded
-from jaxminimax._pytree import select
-from jaxminimax._solvers.interior_point.blocks import MaxBlock, Pair, centred
-from jaxminimax._solvers.interior_point.state import Linearization, Penalty, penalty_rows
+from jaxminimax._evidence import Evidence
+from jaxminimax._numerics import positive_or
+from jaxminimax._solvers.interior_point.blocks import MaxBlock, Pair, total_gap
+from jaxminimax._solvers.interior_point.search import Trial
+from jaxminimax._solvers.interior_point.state import Penalty
 
 _GROWTH = 10.0
 _DECAY = 0.25
 _EXCESS = 100.0  # a penalty this far above what the gradients suggest only hurts conditioning
 _SETTLED = 0.3  # the gap, over the penalty term, below which the level is not the barrier's doing
+_LONG_STEP = 0.3  # a shorter step was held back by curvature, which a larger penalty makes worse
+
+
+def needed_weight(block: MaxBlock, evidence: Evidence, metric: Array) -> Array:
+    """The multiplier with which the weakest row could balance the objective's gradient."""
+    pull = evidence.objective_magnitude + jnp.abs(evidence.point.normal)
+    norms = jnp.sum((block.centred + block.mean[None]) ** 2 / metric[None], axis=1)
+    return positive_or(
+        jnp.sqrt(jnp.sum(pull**2 / metric) / jnp.min(positive_or(norms, jnp.inf))), jnp.inf
+    )
 
 
 def adapt(
     penalty: Penalty,
-    block: MaxBlock,
-    predicted: Pair,
-    pairs: list[Pair],
+    level: Array,
+    predicted: Array,
+    trial: Trial,
     unmet: Array,
     drifting: Array,
-    gap: Array,
-    fall: Array,
-    pull: Array,
-    lengths: Array,
-) -> tuple[Penalty, list[Pair]]:
-    """The penalty and the constraints' pair for the next step.
+    needed: Array,
+) -> tuple[Penalty, tuple[Pair, ...]]:
+    """The penalty and the pairs for the next step.
 
     Args:
         penalty: the present penalty.
-        block: the constraints' block before the step.
-        predicted: its changes in the predictor.
-        pair: its slacks and multipliers after the step.
+        level: the constraints' level u before the step, which is the zero row's slack.
+        predicted: its change in the predictor.
+        trial: the step.
         unmet: whether the constraints were violated.
-        gap: the duality gap after the step.
-        fall: how much the step lowered the barrier function.
-        pull: the magnitude of the objective's gradient.
-        lengths: the variables' natural sizes.
+        drifting: whether they were violated by more than a small fraction of their terms.
+        needed: an estimate of the least exact weight.
     """
-    level, before = pairs[1].slack[-1], block.pair.slack[-1]  # the zero row's slack is the level u
-    lax = (predicted.slack[-1] > -before / 2) & (gap < _SETTLED * penalty.weight * level)
-    escaping = (level > before) & (fall > _GROWTH * gap)
-    grow = (unmet & lax) | (drifting & escaping)
-
+    pairs, gap = trial.pairs, total_gap(trial.pairs)
+    reached = pairs[1].slack[-1]
+    lax = (predicted > -level / 2) & (gap < _SETTLED * penalty.weight * reached)
+    escaping = (reached > level) & (trial.fall > _GROWTH * gap)
+    grow = (unmet & lax & (trial.length > _LONG_STEP)) | (drifting & escaping)
     # A start far away leaves a penalty that suited the gradients there. Once lowering it has
     # proved a mistake, it stays.
-    norms = jnp.linalg.norm((block.centred + block.mean[None]) * lengths[None], axis=1)
-    weakest = jnp.min(positive_or(norms, jnp.inf))
-    needed = positive_or(jnp.linalg.norm(pull * lengths) / weakest, jnp.inf)
     lower = ~grow & ~penalty.final & (penalty.weight > _EXCESS * needed)
-    lower &= predicted.slack[-1] < -0.9 * before
-    factor = jnp.where(grow, _GROWTH, jnp.where(lower, _DECAY, 1)).astype(gap.dtype)
+    lower &= predicted < -0.9 * level
+    rise = jnp.where(grow, _GROWTH, 1).astype(gap.dtype)
     penalty = penalty._replace(
-        weight=factor * penalty.weight,
+        weight=jnp.where(lower, _DECAY, rise) * penalty.weight,
         lowered=penalty.lowered | lower,
         final=penalty.final | (grow & penalty.lowered),
     )
     # Raising the penalty is like shrinking the objective: every product grows alike.
-    rise = jnp.maximum(factor, 1)
     slack, weights = pairs[0]
-    components = Pair(slack + jnp.where(weights > 0, (rise - 1) * (slack @ weights), 0), weights)
-    return penalty, [components, *(Pair(s, z * rise) for s, z in pairs[1:])]
-
-
-def restate(
-    problem: Problem, penalty: Penalty, pair: Pair, local: Linearization, now: Assessment
-) -> tuple[Penalty, Pair]:
-    """Once infeasibility is proved, go on in the user's own units, to the least violation."""
-    _, g, h = local.values
-    units = jnp.ones_like(penalty.units)
-    rows = penalty_rows(g, h, units)
-    weight = penalty.weight * ratio(pair.slack[-1], now.violation, 1)
-    fresh = centred(rows, unpadded(rows, 0 * pair.multiplier), weight * now.violation, weight)
-    restated = penalty._replace(units=units, weight=weight, final=jnp.bool_(True))
-    needed = now.conflict & jnp.any(penalty.units != 1)
-    return select(needed, (restated, fresh), (penalty, pair))
+    slack += jnp.where(weights > 0, (rise - 1) * jnp.sum(slack * weights), 0)
+    return penalty, (Pair(slack, weights), *(Pair(s, z * rise) for s, z in pairs[1:]))

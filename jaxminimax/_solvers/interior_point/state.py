@@ -24,12 +24,14 @@ class Penalty(NamedTuple):
         units: what each row of `ineq` and `eq` is divided by.
         lowered: whether the weight has been lowered.
         final: whether it may no longer be.
+        refuted: whether infeasibility has been proved.
     """
 
     weight: Array
     units: Array
     lowered: Array
     final: Array
+    refuted: Array
 
 
 class State(NamedTuple):
@@ -37,6 +39,7 @@ class State(NamedTuple):
 
     Attributes:
         x: the point.
+        blank: whether the pairs are still to be chosen, from the derivatives at x.
         pairs: the slacks and multipliers, by block.
         fading: by block, the rows whose multipliers are on their way to zero.
         penalty: the constraints' term, if there are any.
@@ -46,10 +49,13 @@ class State(NamedTuple):
         shift: the inertia correction of the last step.
         escapes: how often the iterate was pushed off a saddle.
         length: the last step's length, as a fraction of the Newton step.
+        credit: what recent steps have gained, of which a full step may give some back.
+        resolution: how far below the maximum a component may be and still count as active.
         secant: the state of the BFGS update, if that is in use.
     """
 
     x: Array
+    blank: Array
     pairs: tuple[Pair, ...]
     fading: tuple[Array, ...]
     penalty: Penalty | None
@@ -59,6 +65,8 @@ class State(NamedTuple):
     shift: Array
     escapes: Array
     length: Array
+    credit: Array
+    resolution: Array
     secant: tuple[Array, ...] = ()
 
 

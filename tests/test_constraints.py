@@ -1,0 +1,84 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxminimax as jm
+from tests.reference import SETS, clarabel, pair, planes, quadratics, random_quadratics, random_set
+
+
+def check(sol, **expected):
+    assert sol.success, sol
+    for name, value in expected.items():
+        assert_allclose(getattr(sol, name), value, rtol=1e-7, atol=1e-7, err_msg=name)
+
+
+def test_planes():
+    check(jm.solve(planes, np.zeros(2)), x=[-2.5, 2.25], value=1.75, weights=[0.25, 0.25, 0.5])
+
+
+def test_planes_with_an_inequality():
+    sol = jm.solve(planes, np.zeros(2), ineq=lambda x: x[0] + 3 * x[1] + 4)
+    check(sol, x=[-5.8, 0.6], value=3.4)
+
+
+@pytest.mark.parametrize("domain", [jm.sets.Box([-2, -1], [2, 1]), jm.sets.Ball()])
+def test_planes_on_a_set(domain):
+    check(jm.solve(planes, np.zeros(2), domain=domain), value=3)
+
+
+def test_normal():
+    sol = jm.solve(pair, 5.0, (-3.0, -1.0), domain=jm.sets.NonNegative())
+    check(sol, x=0, value=9, weights=[1, 0], normal=-6)
+
+
+def test_game_from_a_vertex():
+    payoffs = np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0.0]])
+    sol = jm.solve(lambda x: payoffs @ x, np.eye(3)[0], domain=jm.sets.Simplex())
+    check(sol, x=1 / 3, weights=1 / 3, value=0)
+
+
+def test_nonconvex_with_everything():
+    sol = jm.solve(
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+        np.array([1, 5, 5, 1]),
+        domain=jm.sets.Box(1, 5),
+        ineq=lambda x: 25 - jnp.prod(x),
+        eq=lambda x: x @ x - 40,
+    )
+    check(sol, value=17.0140173)
+
+
+def test_absolute():
+    t = np.array([0, 0.5, 1])
+    sol = jm.solve(lambda c: c[0] + c[1] * t - t**2, np.zeros(2), absolute=True)
+    check(sol, x=[-1 / 8, 1], value=1 / 8, weights=[-0.25, 0.5, -0.25])
+
+
+def test_weakly_active_bound():
+    check(jm.solve(lambda x: (x - 1) ** 2 + 1, 2.0, domain=jm.sets.Box(1, 3)), x=1, normal=0)
+
+
+def test_leaves_a_maximum_and_a_point_with_no_constraint_gradient():
+    check(jm.solve(lambda x: (x**2 - 1) ** 2, 0.0), value=0)
+    sol = jm.solve(lambda x: x @ (np.arange(1, 4) * x), np.zeros(3), eq=lambda x: x @ x - 1)
+    check(sol, value=1, eq_multipliers=-1)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_agrees_with_clarabel(name):
+    for seed in range(4):
+        data, (domain, constraints) = random_quadratics(seed), random_set(name, seed)
+        sol = jm.solve(quadratics, np.zeros(5), data, domain=domain, max_steps=100)
+        value, x = clarabel(data, constraints)
+        assert sol.success
+        assert_allclose(sol.value, value, atol=1e-6)
+        assert_allclose(sol.x, x, atol=1e-3)  # Clarabel's x has half the digits of its value
+        assert_allclose(sol.weights @ (data[0] @ sol.x + data[1]) + sol.normal, 0, atol=1e-7)
+        if name in ("box", "simplex", "ball", "l1ball", "ellipsoid", "polytope"):
+            assert_allclose(sol.lower_bound, value, atol=1e-6)
+            for steps in range(int(sol.steps)):
+                early = jm.solve(quadratics, np.zeros(5), data, domain=domain, max_steps=steps)
+                assert -np.inf < early.lower_bound <= value + 1e-7
+        else:
+            assert sol.lower_bound <= value + 1e-7
