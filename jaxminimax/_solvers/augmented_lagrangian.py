@@ -36,6 +36,7 @@ from jaxminimax._solvers.base import Report, Solver, Task
 _GROWTH = 4.0  # of a penalty whose multipliers settle too slowly
 _CONTRACTION = 0.3  # the rate at which they should settle
 _STAGNANT = 0.9  # a rate at which they do not settle at all
+_LEADING = 0.1  # a penalty rises only while its share of the residual is this large
 _ACCURACY = 1e-3  # the fall left in a subproblem, relative to the dual's rise: Rockafellar's (B)
 _INNER_LIMIT = 300  # beyond this many iterations, a lower penalty is the cheaper way on
 _RUNAWAY = 1e3  # a subproblem that falls by this multiple of all earlier change may have no minimum
@@ -179,18 +180,15 @@ class AugmentedLagrangian(Solver):
         x = result.sample.x
         f, rows = problem.components(x), constraints(problem, x)
         new = lagrangian.maximize(f, rows)
-        gaps = [
-            new.weights @ unpadded(f, jnp.max(f) - f),
-            jnp.abs(new.multipliers) @ jnp.abs(unpadded(rows, rows)),
-        ]
-        unmet = jnp.stack(gaps) > task.tol / 4 * now.scale
-        unmet = unmet.at[1].set(unmet[1] | (now.infeasibility > task.tol))
+        gaps = jnp.stack(
+            [
+                new.weights @ unpadded(f, jnp.max(f) - f),
+                jnp.abs(new.multipliers) @ jnp.abs(unpadded(rows, rows)),
+            ]
+        )
+        shortfalls = ratio(gaps, now.scale, jnp.sign(gaps)).at[1].max(now.infeasibility)
         errors = jnp.sqrt(new.rises) / jnp.sqrt(state.penalties)
-        slow = unmet & (errors > _CONTRACTION * state.errors)
-        stagnant = unmet & (errors > _STAGNANT * state.errors)
-        factor = jnp.where(stagnant, 2 * _GROWTH, jnp.where(slow, _GROWTH, 1))
-        # A subproblem that could not be solved is too stiff, or its penalties amplify rounding.
-        factor = jnp.where(result.converged, factor, jnp.where(unmet, 2, 1) / _GROWTH)
+        factor, stagnant = _adjustment(shortfalls, errors, state.errors, result.converged, task.tol)
         fall = now.value - jnp.max(f)
         moved = state._replace(
             x=x,
@@ -201,16 +199,33 @@ class AugmentedLagrangian(Solver):
         updated = moved._replace(
             weights=new.weights,
             multipliers=new.multipliers,
-            penalties=state.penalties * factor.astype(x.dtype),
+            penalties=state.penalties * factor,
             errors=errors,
             # Only an accurate minimiser of the violation can show that the constraints conflict.
-            accuracy=jnp.where(stagnant[1] & result.converged, state.accuracy / 100, _ACCURACY),
+            accuracy=jnp.where(stagnant[1], state.accuracy / 100, _ACCURACY),
         )
         # A nonconvex subproblem has no minimum below a threshold penalty. Then the fall in value
         # does not survive the return to the constraints.
         stiffer = state._replace(penalties=state.penalties.at[1].multiply(_GROWTH**2))
         escaped = problem.constrained & ~(fall > goal.fall / _RUNAWAY**0.5)
         return select(result.ran_away, select(escaped, stiffer, moved), updated)
+
+
+def _adjustment(
+    shortfalls: Array, errors: Array, before: Array, converged: Array, tol: Array
+) -> tuple[Array, Array]:
+    """The factors on the two penalties, and which multipliers do not settle at all.
+
+    `shortfalls` holds the components' and the constraints' shares of the residual.
+    """
+    unmet = shortfalls > tol / 4
+    # The smaller shortfall only follows the larger, however high its own penalty is.
+    leading = unmet & (shortfalls >= _LEADING * jnp.max(shortfalls)) & converged
+    slow, stagnant = (leading & (errors >= rate * before) for rate in (_CONTRACTION, _STAGNANT))
+    factor = jnp.where(stagnant, 2 * _GROWTH, jnp.where(slow, _GROWTH, 1))
+    # If only the gradient is wanting, the subproblem is too stiff or amplifies rounding.
+    factor = jnp.where(converged & jnp.any(unmet), factor, jnp.where(unmet, 2, 1) / _GROWTH)
+    return factor.astype(errors.dtype), stagnant
 
 
 def _minimize(lagrangian: Augmented, state: _State, goal: inner.Goal) -> inner.Result:

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxminimax import _linalg
-from jaxminimax._numerics import positive_or
+from jaxminimax._numerics import positive_or, ratio
 from jaxminimax._problem import Problem, unpadded
 from jaxminimax._sets.box import Bounds
 
 BOUNDS, INEQUALITIES, COMPONENTS = range(3)  # the stages
+_DISPARITY = 10.0  # columns that differ by more than this are put down to the variables' units
 
 
 class Level(NamedTuple):
@@ -37,6 +38,12 @@ def free_sides(problem: Problem, x: Array) -> tuple[tuple[Array, Array] | None, 
     return (jnp.where(free, lower, -jnp.inf), jnp.where(free, upper, jnp.inf)), free
 
 
+def _columns(matrix: Array) -> Array:
+    """The size of each column, relative to the largest."""
+    sizes = jnp.max(positive_or(jnp.abs(matrix), 0), axis=0)
+    return ratio(sizes, jnp.max(sizes))
+
+
 @dataclasses.dataclass(frozen=True)
 class Geometry:
     """The rows of a lifted problem whose equalities are affine.
@@ -44,8 +51,8 @@ class Geometry:
     Attributes:
         sides: the lower and upper bounds, infinite for a fixed variable; None without bounds.
         free: which variables are not fixed by their bounds.
-        basis: orthonormal columns that span the directions that keep `eq`, and columns of zeros.
-        inverse: the pseudoinverse of the Jacobian of `eq` in the free variables.
+        basis: columns that span the directions that keep `eq`, and columns of zeros.
+        inverse: a pseudoinverse of the Jacobian of `eq` in the free variables.
     """
 
     problem: Problem
@@ -60,11 +67,15 @@ class Geometry:
         if not problem.eq.size:
             return cls(problem, sides, free, None, None)
         matrix = jnp.where(free[None], problem.eq.linearize(x)[1], 0)
-        norms = positive_or(jnp.linalg.norm(matrix, axis=1), 1)  # units must not decide the rank
+        # The units of neither the rows nor the variables may decide the rank, or spoil the basis.
+        columns = jnp.stack([_columns(matrix), _columns(problem.components.linearize(x)[1])])
+        units = jnp.clip(ratio(1, _DISPARITY * jnp.max(columns, axis=0)), 1, problem.eps**-0.5)
+        matrix *= units[None]
+        norms = positive_or(jnp.linalg.norm(matrix, axis=1), 1)
         rows = jnp.concatenate([matrix / norms[:, None], jnp.diag((~free).astype(x.dtype))])
         left, singular, right = jnp.linalg.svd(rows, full_matrices=False)
         kept = singular > 10 * problem.n * problem.eps * singular[0]
-        right = jnp.where(free[None], right, 0)
+        right = jnp.where(free[None], right * units[None], 0)
         inverse = (right.T * jnp.where(kept, 1 / singular, 0)[None]) @ left[: norms.size].T
         return cls(problem, sides, free, jnp.where(kept[None], 0, right.T), inverse / norms[None])
 
@@ -142,7 +153,7 @@ class Geometry:
         return step if self.basis is None else self.basis @ step
 
     def restore(self, x: Array) -> Array:
-        """The nearest point that meets `eq`."""
+        """A nearby point that meets `eq`."""
         return x if self.inverse is None else x - self.inverse @ self.problem.eq(x)
 
     def eq_multipliers(self, gradient: Array) -> Array:

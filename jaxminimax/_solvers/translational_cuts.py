@@ -22,6 +22,7 @@ from jaxminimax._solvers.global_newton import Limits, find_centre
 from jaxminimax._solvers.level_set import BOUNDS, COMPONENTS
 from jaxminimax._status import Cause
 
+_STRAYING = -0.4  # Newton's method gives up on a ray at about the power -1/2 of the precision
 _INSIDE = 0.1  # a point is inside the constraints once it clears them by this share of the depth
 _RUNAWAY = 1e4  # a level set that is deeper than the last by this factor may have no centre
 # A Newton decrement d leaves a scaled gradient of about d sqrt(gap), so a centre needs d well below
@@ -160,8 +161,9 @@ class TranslationalCuts(Solver):
         )
         # A slack that can grow for ever at no cost leaves the set without a centre: start again,
         # on a tether.
-        strayed = problem.eps**0.5 * jnp.max(jnp.abs(centre.x - x)) > state.length
-        lost = ~centre.centred & (top >= limits.floor) & strayed & (state.tether == 0)
+        far = problem.eps**_STRAYING
+        strayed = jnp.max(jnp.abs(centre.x - x)) > far * state.length
+        lost = strayed & jnp.any(after > far * before) & (top >= limits.floor) & (state.tether == 0)
         moved = select(lost, state._replace(tether=jnp.ones_like(top)), moved)
         return select(final, moved, _end_of_stage(task, moved)) if problem.constrained else moved
 
