@@ -1,6 +1,6 @@
 """What can be read off a function's jaxpr."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
@@ -8,32 +8,7 @@ from jax.extend import core
 NONLINEAR = 3  # the degree of anything that is not known to be at most quadratic
 
 _LINEAR = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "broadcast_in_dim",
-        "reshape",
-        "squeeze",
-        "expand_dims",
-        "transpose",
-        "rev",
-        "slice",
-        "concatenate",
-        "stack",
-        "unstack",
-        "split",
-        "pad",
-        "reduce_sum",
-        "cumsum",
-        "copy",
-        "copy_p",
-        "tile",
-        "real",
-        "imag",
-        "fft",
-    ]
+    ["add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "fft", "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack"]
 )
 # Linear in these operands, as long as the others (indices, conditions) are constant.
 _LINEAR_IN = {
@@ -54,6 +29,35 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def interpret(
+    jaxpr: core.Jaxpr,
+    constants: Sequence[Any],
+    inputs: Sequence[Any],
+    rule: Callable[[Any, list[Any]], Sequence[Any]],
+) -> list[Any]:
+    """Evaluate the equations that matter, each by `rule(equation, operands)`."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
+    live = []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(eqn.outvars):
+            needed.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
+            live.append(eqn)
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+    for eqn in reversed(live):
+        known.update(zip(eqn.outvars, rule(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    """Evaluate one equation as it stands."""
+    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(result) if eqn.primitive.multiple_results else [result]
 
 
 def degree(jaxpr: core.Jaxpr) -> int:

@@ -101,7 +101,12 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
         jnp.where(improved, now.residual, watch.residual),
         jnp.where(halved | reopened, now.gap, watch.gap),
         jnp.where(improved | moved, 0, watch.idle + 1),
-        jnp.where(halved | (change > now.gap + _CREEP * jnp.abs(now.value)), 0, watch.slow + 1),
+        jnp.where(
+            (halved & (now.gap > task.tol * now.scale))
+            | (change > now.gap + _CREEP * jnp.abs(now.value)),
+            0,
+            watch.slow + 1,
+        ),
         jnp.where(running, watch.runaway + 1, 0),
         watch.refuted | (now.conflict & (steps > 0)),
     )

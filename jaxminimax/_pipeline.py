@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._certificate import lower_bound
+from jaxminimax._cpu import accelerated
 from jaxminimax._derivatives import optimal_point, optimal_value
 from jaxminimax._lifting import lift, lift_point, lower_point
 from jaxminimax._loop import Outcome, run
@@ -21,6 +22,7 @@ from jaxminimax._statement import Statement
 from jaxminimax._status import Cause, Status
 
 T = TypeVar("T")
+_HEAVY = 1000  # entries of the Jacobian and Hessian from which arithmetic outweighs dispatch
 
 
 @pytree
@@ -48,7 +50,10 @@ def compiled_solve(
         problem = fixed.problem()
         solver = choose(problem) if options.solver is None else options.solver
         solver._check(problem)
-        outcome = _iterate(solver, fixed, origin, warm, options)
+        outcome = accelerated(
+            lambda: _iterate(solver, fixed, origin, warm, options),
+            heavy=problem.n * (problem.n + problem.components.size) >= _HEAVY,
+        )
         status = outcome.cause % 10
 
         # Cutting a failed instance off at both ends keeps its NaNs out of shared parameters.

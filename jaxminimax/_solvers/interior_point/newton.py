@@ -12,7 +12,7 @@ from jaxminimax._numerics import positive_or
 from jaxminimax._solvers.interior_point.blocks import Block, Pair, add_diagonal, diagonal
 
 _SHIFT_GROWTH = 4.0
-_UNSHIFTED = 3  # attempts that put a failure down to rounding, and leave H as it is
+_UNSHIFTED = 2  # attempts that put a failure down to rounding, and leave H as it is
 _ATTEMPTS = 40  # a shift of 1 suffices in exact arithmetic, and is reached long before
 
 
@@ -55,7 +55,7 @@ class System:
             _, _, shift, count = state
             first = jnp.maximum(last_shift / _SHIFT_GROWTH**2, eps**0.25)
             shift = jnp.where(count == _UNSHIFTED, first, shift * _SHIFT_GROWTH)
-            safety = jnp.minimum(jnp.exp2(2 * count.astype(shift.dtype)), 16 * len(matrix))
+            safety = jnp.where(count == 0, 1, len(matrix) * (1 + 3 * count)).astype(shift.dtype)
             added = safety * rounding + damping * self.metric + shift * row_sums
             return *_linalg.factorize(add_diagonal(matrix, added)), shift, count + 1
 

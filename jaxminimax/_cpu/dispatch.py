@@ -1,0 +1,102 @@
+"""Choose how a computation, and a batch of them, runs. All use of experimental JAX is here."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array
+from jax.extend import core
+
+from jaxminimax._cpu.rewrite import Unsupported, evaluate
+
+T = TypeVar("T")
+_Flat = Callable[..., Sequence[Array]]
+
+# XLA fails hard, at compile time, on a kernel that it cannot emit. So the attribute is used only
+# with versions that the tests have run on.
+_TESTED_JAXLIB = ("0.10.2",)
+_SWITCH = "JAXMINIMAX_FUSE"
+_THREAD_BATCH = 256  # a smaller share of a batch does not pay for compiling another kernel
+_MOST_THREADS = 4
+
+
+def accelerated(compute: Callable[[], T], heavy: bool) -> T:
+    """`compute()`, which is not differentiable, by the fastest route on CPU.
+
+    If it is small it becomes a single kernel. A batch of kernels, or of `heavy` computations,
+    runs one instance after another: none then waits for the slowest. Other platforms get
+    `compute` itself, vectorised.
+    """
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    jaxpr, inputs = closed.jaxpr, [jnp.asarray(constant) for constant in closed.consts]
+
+    def plain(*values: Array) -> Sequence[Array]:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values))()
+
+    kernel = _kernel(jaxpr, inputs)
+    if inputs and (kernel is not None or (heavy and not jaxpr.effects)):
+        results = _by_platform(kernel or plain, plain, kernel is not None)(*inputs)
+    else:
+        results = plain(*inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
+    """The jaxpr as one CPU kernel, if that is known to be safe."""
+    if os.environ.get(_SWITCH) == "0" or jaxlib.__version__ not in _TESTED_JAXLIB:
+        return None
+    rewritten = jax.jit(lambda *values: evaluate(jaxpr, values, ()))
+    try:
+        rewritten.trace(*inputs)
+    except Unsupported:
+        return None
+
+    def kernel(*values: Array) -> Sequence[Array]:
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return rewritten(*values)
+
+    return kernel
+
+
+def _by_platform(on_cpu: _Flat, elsewhere: _Flat, threads: bool) -> _Flat:
+    @jax.custom_batching.custom_vmap
+    def run(*values: Array) -> Sequence[Array]:
+        if on_cpu is elsewhere:
+            return on_cpu(*values)
+        return jax.lax.platform_dependent(*values, cpu=on_cpu, default=elsewhere)
+
+    @run.def_vmap
+    def batch(size: int, batched: Sequence[bool], *values: Array) -> tuple[Any, Any]:
+        vectorised = jax.vmap(elsewhere, [0 if flag else None for flag in batched])
+        cores = min(os.cpu_count() or 1, _MOST_THREADS) if threads else 1
+        shares = max(1, min(cores, size // _THREAD_BATCH))
+        looped = functools.partial(_in_turn, on_cpu, batched, size, shares)
+        results = _by_platform(looped if size else vectorised, vectorised, False)(*values)
+        return results, [True] * len(results)
+
+    return run
+
+
+def _in_turn(
+    function: _Flat, batched: Sequence[bool], size: int, shares: int, *values: Array
+) -> Sequence[Array]:
+    """Map over the batch in `shares` independent loops, which XLA runs side by side."""
+
+    def one(index: Array) -> Sequence[Array]:
+        pairs = zip(values, batched, strict=True)
+        return function(
+            *(jax.lax.dynamic_index_in_dim(v, index, 0, False) if b else v for v, b in pairs)
+        )
+
+    ends = [size * share // shares for share in range(shares + 1)]
+    parts = [
+        jax.lax.map(one, jnp.arange(start, end, dtype=jnp.uint32))
+        for start, end in zip(ends, ends[1:], strict=False)
+    ]
+    return [jnp.concatenate(columns) for columns in zip(*parts, strict=True)]
