@@ -109,7 +109,7 @@ def components(solution: Solution, *, at: Any = None, ax: Axes | None = None) ->
                 textcoords="offset points",
                 ha="center",
             )
-    ax.margins(y=0.15)
+    ax.margins(x=0.1 if few else 0.03, y=0.15)
     ax.set(xlabel="component" if at is None else "", ylabel="value")
     ax.legend(fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from jaxminimax import plot
 from jaxminimax.experiments._config import title
@@ -55,6 +55,7 @@ def _summary(runs: list[Run]) -> Figure:
             measured.set_minor_formatter(NullFormatter())
         elif top := np.max(values[np.isfinite(values)], initial=0):
             (ax.set_ylim if swept else ax.set_xlim)(0, 1.1 * top)
+            measured.set_major_locator(MaxNLocator(_TICKS - 2))
         ax.grid(alpha=0.3)
     if swept:
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -82,12 +83,14 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _convergence(runs: list[Run]) -> Figure:
+    """The seeds of a lone run; of several, which would hide each other, one typical seed each."""
+    recorded: dict[str, Any] = {}
+    for run in runs:
+        typical = np.argsort(run["steps"])[len(run["steps"]) // 2]
+        history = {"residual": run["history/residual"][typical if len(runs) > 1 else ...]}
+        recorded[title(run.label, run.sweep)] = types.SimpleNamespace(history=history)
     figure = Figure((7, 4.5), layout="constrained")
-    recorded: dict[str, Any] = {
-        title(run.label, run.sweep): types.SimpleNamespace(
-            history={"residual": run["history/residual"]}
-        )
-        for run in runs
-    }
-    plot.convergence(recorded, ax=figure.subplots())
+    ax = plot.convergence(recorded, ax=figure.subplots())
+    if len(runs) > 1:
+        ax.set_title("the seed of each run with the median number of steps", fontsize="medium")
     return figure
