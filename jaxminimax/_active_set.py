@@ -11,6 +11,7 @@ zero and admits the most violated row. The dual's gradient is always recomputed 
 step also refines the one before it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -81,6 +82,7 @@ def starting_weights(guess: Array, offsets: Array, summed: int, n: int) -> Array
     return jnp.where(is_summed, ratio(weights, total, largest), weights)
 
 
+@functools.partial(jax.jit, static_argnames="summed")
 def ascend(
     rows: Array,
     moves: Array,

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jaxminimax._pytree import is_float
+
 T = TypeVar("T")
 
 FEW_ROWS = 64  # the compiled code grows with their number
@@ -22,16 +24,22 @@ _LONG = 4096  # entries in a row; a shorter sum is not worth its compilation
 _CHEAP = frozenset({"add", "add_any", "sub", "neg", "mul", "div", "select_n", "broadcast_in_dim"})
 
 
-def with_short_sums(function: Callable[[], T], n: int) -> T:
-    """`function()`, for a function of n variables that closes over its inputs."""
+def with_short_sums(function: Callable[[], T], n: int, anchor: Array | None = None) -> T:
+    """`function()`, for a function of n variables that closes over its inputs.
+
+    Inside a loop, pass as `anchor` a vector that changes with it. XLA would otherwise move the
+    rows that do not change out of the loop, and store them all.
+    """
     if n < _LONG:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), _Evaluator().run(closed, ()))
+    evaluator = _Evaluator(None if anchor is None else jnp.isnan(anchor[0]))
+    return jax.tree.unflatten(jax.tree.structure(shapes), evaluator.run(closed, ()))
 
 
 class _Evaluator:
-    def __init__(self) -> None:
+    def __init__(self, failed: Array | None) -> None:
+        self.failed = failed
         # By the result's id. The entry holds the result too, so that the id is not used again.
         self.recipes: dict[int, tuple[Any, Any, list[Any]]] = {}
 
@@ -67,7 +75,10 @@ class _Evaluator:
         if not jnp.ndim(value) or value.shape[axis] == 1:
             return value
         if id(value) not in self.recipes:
-            return jax.lax.index_in_dim(value, index, axis)
+            entry = jax.lax.index_in_dim(value, index, axis)
+            if self.failed is None or entry.size >= _LONG or not is_float(entry):
+                return entry
+            return jnp.where(self.failed, jnp.nan, entry)
         if (id(value), axis) not in done:
             _, eqn, operands = self.recipes[id(value)]
             if eqn.primitive.name == "broadcast_in_dim":

@@ -25,6 +25,7 @@ from jaxminimax._solvers.base import Report, Task
 from jaxminimax._solvers.descent import (
     Iterate,
     Local,
+    beyond_doubt,
     descend,
     evidence_at,
     first_iterate,
@@ -73,7 +74,7 @@ class CMS(MappingSolver):
         t0: a value below the optimum; by default the minimum of the objective's lower model.
 
     Reference:
-        Nesterov, Introductory Lectures on Convex Optimization, section 2.3.
+        Yu. Nesterov, "Minimization problems with smooth components", lecture notes, UCLouvain.
     """
 
     L: Any = None
@@ -180,7 +181,8 @@ class CMS(MappingSolver):
         """The moduli that survive this step, and the cause if a user's constant does not."""
         problem, end = task.problem, new.local
         objective = _is_objective(problem)
-        most = remainders(task, start, end, new.L, roundings=-(problem.eps**-0.5))
+        remainder, rounding = remainders(task, start, end, new.L)
+        most = remainder + beyond_doubt(task, start, end, new.L, rounding)
         too_flat = most < _CLEARLY * state.moduli / 2 * jnp.sum((end.x - start.x) ** 2)
         too_flat &= (start.values > -jnp.inf) & (end.values > -jnp.inf)
 

@@ -35,7 +35,7 @@ class CSS(MomentumSolver):
         alpha0: the first alpha, in (0, 1); by default the one that makes gamma0 equal to L.
 
     Reference:
-        Nesterov, Introductory Lectures on Convex Optimization, section 2.3.
+        Yu. Nesterov, "Minimization problems with smooth components", lecture notes, UCLouvain.
     """
 
     L: Any = None

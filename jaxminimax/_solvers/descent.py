@@ -12,7 +12,6 @@ from jaxminimax._mapping_dual import first_duals, solve_mapping
 from jaxminimax._numerics import positive_or, ratio
 from jaxminimax._optimality import ROUNDINGS
 from jaxminimax._problem import Point, Problem, unpadded
-from jaxminimax._pytree import select
 from jaxminimax._rows import stack
 from jaxminimax._sets.base import all_finite
 from jaxminimax._sets.polytope import enter
@@ -42,7 +41,7 @@ class Local(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "Local":
-        values, jacobian = with_short_sums(lambda: stack(problem.functions).linearize(x), x.size)
+        values, jacobian = with_short_sums(lambda: stack(problem.functions).linearize(x), x.size, x)
         jacobian = unpadded(values, jacobian)
         terms = unpadded(values, jnp.abs(values)) + jnp.sum(jnp.abs(jacobian * x[None]), axis=1)
         return cls(x, values, jacobian, terms)
@@ -107,21 +106,37 @@ def guess_L(local: Local, weights: Array) -> Array:
     return positive_or(slope / positive_or(length, 1), 1)
 
 
-def remainders(task: Task, start: Local, end: Local, L: Array, roundings: float) -> Array:
-    """How far each row at `end` is above its linearisation at `start`, less what rounding explains.
+def remainders(task: Task, start: Local, end: Local, L: Array) -> tuple[Array, Array]:
+    """How far each row at `end` is above its linearisation at `start`, and the rounding error of that.
 
     A difference of values loses half its digits or more as the points close in. The trapezoid
     rule on the gradients then takes over, which is exact for a quadratic.
     """
     eps, step = task.problem.eps, end.x - start.x
-    reach = jnp.abs(start.x) + jnp.abs(start.x - task.origin)
+    reach = _reach(task, start.x)
     by_values = end.values - start.values - start.jacobian @ step
     by_gradients = (end.jacobian @ step - start.jacobian @ step) / 2
     terms = start.terms + (L * reach) @ reach
     blurred = jnp.abs(by_values - by_gradients) <= eps**0.5 * terms
-    doubt = jnp.sum(jnp.abs(start.jacobian * step[None]), axis=1) + (L * reach) @ jnp.abs(step)
-    remainder = jnp.where(blurred, by_gradients, by_values) - roundings * eps * doubt
-    return jnp.where((start.values == -jnp.inf) | (end.values == -jnp.inf), 0, remainder)
+    padded = (start.values == -jnp.inf) | (end.values == -jnp.inf)
+    size = jnp.sum(jnp.abs(start.jacobian * step[None]), axis=1)
+    size += (L * jnp.abs(start.x)) @ jnp.abs(step)
+    remainder = jnp.where(blurred, by_gradients, by_values)
+    return jnp.where(padded, 0, remainder), ROUNDINGS * eps * size
+
+
+def beyond_doubt(task: Task, start: Local, end: Local, L: Array, rounding: Array) -> Array:
+    """An error that no remainder has, even if the functions cancel large terms inside.
+
+    A user's constant is called wrong only by this margin.
+    """
+    eps = task.problem.eps
+    hidden = ROUNDINGS * eps * (L * _reach(task, start.x)) @ jnp.abs(end.x - start.x)
+    return (rounding + hidden) / eps ** (1 / 3)
+
+
+def _reach(task: Task, x: Array) -> Array:
+    return jnp.abs(x) + jnp.abs(x - task.origin)
 
 
 def descend(
@@ -146,8 +161,6 @@ def descend(
     """
     problem = task.problem
     values = start.levelled(levels)
-    # A user's L is refused only beyond all doubt.
-    roundings = ROUNDINGS if estimate else problem.eps**-0.5
 
     def attempt(L: Array, duals: Array) -> tuple[Iterate, Array]:
         found = solve_mapping(values, start.jacobian, start.x, L, problem.domain, duals)
@@ -155,12 +168,15 @@ def descend(
         end = Local.at(problem, x)
         linear = values - jnp.max(values) + start.jacobian @ found.shift
         slack = jnp.where(found.weights > 0, 0, jnp.max(linear) - linear)
-        rise = jnp.max(remainders(task, start, end, L, roundings) - slack)
+        remainder, rounding = remainders(task, start, end, L)
+        margin = rounding if estimate else beyond_doubt(task, start, end, L, rounding)
+        rise = jnp.max(remainder - margin - slack)
         if estimate:
             # A tiny L can also spoil the step through the accuracy of the dual.
             error = found.weights @ unpadded(values, jnp.max(linear) - linear)
-            doubt = _DUAL_ROUNDINGS * problem.eps * (found.weights @ (start.terms + end.terms))
-            rise = jnp.where(error > doubt, jnp.maximum(rise, 0) + error, rise)
+            terms = jnp.max(jnp.where(slack == 0, start.terms + end.terms, 0))
+            error -= _DUAL_ROUNDINGS * problem.eps * terms
+            rise = jnp.where(error > 0, jnp.maximum(rise, 0) + error, rise)
         curvature = ratio(2 * rise, jnp.sum((x - start.x) ** 2))
         cause = jnp.where(end.finite & (curvature <= L), Cause.RUNNING, Cause.L_TOO_SMALL)
         raised = jnp.clip(curvature, _GROWTH[0] * L, _GROWTH[1] * L)
@@ -191,6 +207,15 @@ def _floor(local: Local, least_L: Any) -> Array:
     return floor if least_L is None else jnp.maximum(floor, jnp.asarray(least_L, floor.dtype))
 
 
+def significant(local: Local, multipliers: Array) -> Array:
+    """The multipliers without those of padding, and without the dust that a dual can leave.
+
+    The measure would take a variable that only such a row reads for one far from stationary.
+    """
+    dust = jnp.finfo(multipliers.dtype).eps ** 3
+    return jnp.where((multipliers > dust) & (local.values > -jnp.inf), multipliers, 0)
+
+
 def evidence_at(task: Task, local: Local, multipliers: Array, normal: Array) -> Evidence:
     """Evidence for the rows' `multipliers`, of which the components' sum to 1."""
     problem = task.problem
@@ -198,7 +223,7 @@ def evidence_at(task: Task, local: Local, multipliers: Array, normal: Array) -> 
     def parts(array: Array) -> tuple[Array, Array, Array]:
         return array[: problem.components.size], array[problem.components.size :], array[:0]
 
-    point = Point(local.x, *parts(unpadded(local.values, multipliers)), normal)
+    point = Point(local.x, *parts(significant(local, multipliers)), normal)
     evidence = from_jacobians(point, parts(local.values), parts(local.jacobian), normal)
     return evidence._replace(curvature=curvature_at(task, evidence))
 

@@ -29,7 +29,7 @@ class GradientMethod(MappingSolver):
         step: the step h, at most 1 / L, which is the default.
 
     Reference:
-        Nesterov, Introductory Lectures on Convex Optimization, section 2.3.
+        Yu. Nesterov, "Minimization problems with smooth components", lecture notes, UCLouvain.
     """
 
     L: Any = None

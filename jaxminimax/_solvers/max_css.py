@@ -33,7 +33,7 @@ class MaxCSS(MomentumSolver):
             builds up from each restart, as in `CSS` with mu = 0.
 
     Reference:
-        Nesterov, Introductory Lectures on Convex Optimization, section 2.3.
+        Yu. Nesterov, "Minimization problems with smooth components", lecture notes, UCLouvain.
     """
 
     L: Any = None

@@ -58,34 +58,40 @@ class Metric(NamedTuple):
 
     Attributes:
         diagonal: the initial matrix.
-        steps: the latest steps, oldest first, or rows of zeros.
+        steps: a ring of the latest steps, or rows of zeros.
         changes: the gradient's change over each. Each pair is scaled to a product of 1.
+        oldest: the row that is written next.
     """
 
     diagonal: Array
     steps: Array
     changes: Array
+    oldest: Array
 
     @classmethod
     def empty(cls, diagonal: Array, memory: int) -> "Metric":
         blank = jnp.zeros((memory, diagonal.size), diagonal.dtype)
-        return cls(diagonal, blank, blank)
+        return cls(diagonal, blank, blank, jnp.int32(0))
 
     def solve(self, rows: Array) -> Array:
         """Each row times the inverse of B: the two-loop recursion, as two triangular solves."""
-        products = self.steps @ self.changes.T
+        products = jnp.roll(self.steps @ self.changes.T, (-self.oldest,) * 2, (0, 1))
 
         def substitute(right: Array, transpose: bool) -> Array:
-            return jax.scipy.linalg.solve_triangular(
-                products, right, trans=int(transpose), unit_diagonal=True
+            ordered = jax.scipy.linalg.solve_triangular(
+                products, jnp.roll(right, -self.oldest, 0), int(transpose), unit_diagonal=True
             )
+            return jnp.roll(ordered, self.oldest, 0)
 
         first = substitute(self.steps @ rows.T, False)
         inner = (rows - first.T @ self.changes) / self.diagonal[None]
         return inner + substitute(first - self.changes @ inner.T, True).T @ self.steps
 
     def update(self, step: Array, change: Array, predicted: Array) -> "Metric":
-        """Add a step over which the gradient moved by `change`, where B predicted `predicted`."""
+        """Add a step over which the gradient moved by `change`, where B predicted `predicted`.
+
+        A step of zero adds nothing.
+        """
         found, expected = step @ change, step @ predicted
         share = jnp.where(
             found < _FLAT * expected, ratio((1 - _DAMPED) * expected, expected - found), 1
@@ -97,6 +103,7 @@ class Metric(NamedTuple):
         usable = (factor > 0) & (factor < jnp.inf)
         return Metric(
             jnp.where(usable, factor, 1) * self.diagonal,
-            jnp.concatenate([self.steps[1:], jnp.where(usable, step, 0)[None]]),
-            jnp.concatenate([self.changes[1:], jnp.where(usable, change, 0)[None]]),
+            self.steps.at[self.oldest].set(jnp.where(usable, step, 0)),
+            self.changes.at[self.oldest].set(jnp.where(usable, change, 0)),
+            (self.oldest + 1) % len(self.steps),
         )

@@ -18,10 +18,10 @@ from jaxminimax._evidence import from_jacobians
 from jaxminimax._numerics import positive_or, ratio
 from jaxminimax._optimality import ROUNDINGS, Assessment
 from jaxminimax._problem import Problem
-from jaxminimax._pytree import pytree, select, static
+from jaxminimax._pytree import pytree, static
 from jaxminimax._sets.base import Region
 from jaxminimax._solvers.base import Report, Task
-from jaxminimax._solvers.descent import Local, curvature_at, guess_L, remainders
+from jaxminimax._solvers.descent import Local, curvature_at, guess_L, remainders, significant
 from jaxminimax._solvers.metric import Metric, Probe, probe_diagonal
 from jaxminimax._solvers.momentum import MappingSolver
 from jaxminimax._status import Cause
@@ -58,9 +58,6 @@ class QuasiNewton(MappingSolver):
 
     Attributes:
         memory: how many pairs of vectors estimate the Hessian.
-
-    Reference:
-        Nocedal and Wright, Numerical Optimization, sections 7.2 and 18.3.
     """
 
     memory: int = static(default=10)
@@ -136,17 +133,13 @@ class QuasiNewton(MappingSolver):
 
         step, before = there.x - here.x, weights @ here.jacobian
         predicted = -length * before  # B step, by the optimality of the direction
-        metric = jax.lax.cond(
-            probe.separable,
-            lambda: metric,
-            lambda: metric.update(step, weights @ there.jacobian - before, predicted),
-        )
+        change = weights @ there.jacobian - before
+        metric = metric.update(jnp.where(probe.separable, 0, step), change, predicted)
         stride = jnp.linalg.norm(step)
         stiffer = jnp.maximum(state.floor, ratio(ratio(step @ predicted, stride), stride)) / length
-        local, weights = select(found, (there, weights), (here, state.weights))
         return _State(
-            local,
-            jnp.where(local.values > -jnp.inf, weights, 0),
+            there,
+            significant(there, weights),
             metric,
             probe.separable,
             floor=positive_or(
@@ -154,7 +147,7 @@ class QuasiNewton(MappingSolver):
             ),
             curvature=report.evidence.curvature,
             due=(now.residual <= task.tol) | (state.steps % _REFRESH == _REFRESH - 1) | ~found,
-            recent=jnp.append(state.recent[1:], jnp.max(local.values)),
+            recent=jnp.append(state.recent[1:], jnp.max(there.values)),
             stride=stride,
             length=length,
             steps=state.steps + 1,
@@ -197,8 +190,8 @@ def _search(
     def trial(state: tuple[Local, Array, Array, Array, Array]) -> tuple:
         _, _, _, length, count = state
         there = Local.at(task.problem, here.x + length * direction)
-        bend = remainders(task, here, there, diagonal, ROUNDINGS)
-        rise = jnp.max(offsets + length * slopes + bend - noise)
+        bend, rounding = remainders(task, here, there, diagonal)
+        rise = jnp.max(offsets + length * slopes + bend - rounding - noise)
         found = there.finite & (rise <= allowance - _ARMIJO * length * fall)
         cut = positive_or(ratio(length * fall, 2 * (rise + length * fall)), 0)
         return there, length, found, length * jnp.clip(cut, *_CUT), count + 1
@@ -207,5 +200,5 @@ def _search(
     return jax.lax.while_loop(
         lambda state: ~state[2] & (state[4] < _BACKTRACKS),
         trial,
-        (here, one, jnp.bool_(False), one, jnp.int32(0)),
+        (jax.tree.map(jnp.zeros_like, here), one, jnp.bool_(False), one, jnp.int32(0)),
     )[:3]
