@@ -8,7 +8,30 @@ from jax.extend import core
 NONLINEAR = 3  # the degree of anything that is not known to be at most quadratic
 
 _LINEAR = frozenset(
-    ["add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "fft", "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack"]
+    [
+        "add",
+        "add_any",
+        "broadcast_in_dim",
+        "concatenate",
+        "copy",
+        "cumsum",
+        "fft",
+        "imag",
+        "neg",
+        "pad",
+        "real",
+        "reduce_sum",
+        "reshape",
+        "rev",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "sub",
+        "tile",
+        "transpose",
+        "unstack",
+    ]
 )
 # Linear in these operands, as long as the others (indices, conditions) are constant.
 _LINEAR_IN = {

@@ -1,0 +1,108 @@
+"""Time every workload beside its peers: python -m benchmarks.speed [workload ...]."""
+
+import argparse
+import json
+import platform
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks.measure import compiled, in_fresh_process, median_time, peak_megabytes
+from benchmarks.workloads import WORKLOADS
+
+ACCURACY = 1e-6  # of the value, relative to max(1, |best|)
+# Each peer is timed at the loosest of these tolerances that reaches the accuracy.
+TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
+WITH_GRADIENT = ("dense", "groups", "wide", "batch")
+
+
+def measure(name: str) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    workload = WORKLOADS[name]
+    data = workload.data()
+    (result, status, steps), compile_time, seconds = compiled(workload.ours, data)
+    row: dict[str, Any] = {
+        "workload": name,
+        "device": jax.devices()[0].device_kind,
+        "seconds": seconds,
+        "solved": bool(np.all(status == 0)),
+        "steps": float(np.mean(steps)),
+        "compile_seconds": compile_time,
+        "peak_megabytes": peak_megabytes(),
+    }
+    if name in WITH_GRADIENT:
+        gradient, _, row["gradient_seconds"] = compiled(workload.gradient, data)
+        row["gradient_peak_megabytes"] = peak_megabytes()
+        row["solved"] &= all(bool(np.isfinite(leaf).all()) for leaf in jax.tree.leaves(gradient))
+    row["derivative_seconds"] = row["steps"] * compiled(workload.derivatives, data)[2]
+
+    values = {"ours": np.asarray(workload.values(data, result))}
+    row["peers"] = {}
+    for peer, setup in workload.peers.items():
+        run = setup(data)
+        for tol in TOLERANCES:
+            values[peer] = np.asarray(workload.values(data, run(tol)[0]))
+            if _error(values[peer], values["ours"]) <= ACCURACY:
+                break
+        row["peers"][peer] = {"seconds": median_time(lambda r=run, t=tol: r(t)[1]), "tol": tol}
+    best = np.fmin.reduce(list(values.values()))
+    row["error"] = _error(values["ours"], best)
+    for peer, figures in row["peers"].items():
+        figures["error"] = _error(values[peer], best)
+    accurate = [p["seconds"] for p in row["peers"].values() if p["error"] <= ACCURACY]
+    row["speedup"] = min(accurate) / seconds if accurate else None
+    return row
+
+
+def _error(values: np.ndarray, best: np.ndarray) -> float:
+    return float(np.max((values - best) / np.maximum(1, np.abs(best))))
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def line(row: dict[str, Any]) -> str:
+    peers = (f"{n} {_duration(p['seconds'])} ({p['error']:.0e})" for n, p in row["peers"].items())
+    cells = [
+        row["workload"] + ("" if row["solved"] else " (NOT SOLVED)"),
+        f"{_duration(row['seconds'])} ({row['error']:.0e})",
+        ", ".join(peers),
+        "no accurate peer" if row["speedup"] is None else f"**{row['speedup']:.1f}×**",
+        f"{WORKLOADS[row['workload']].target}×",
+        f"{row['steps']:.3g}",
+        f"{row['seconds'] / row['derivative_seconds']:.2g}×",
+        f"{row['compile_seconds']:.1f} s",
+        f"{row['peak_megabytes']:.0f} MB",
+        f"{row['gradient_seconds'] / row['seconds']:.2f}×, {row['gradient_peak_megabytes']:.0f} MB"
+        if "gradient_seconds" in row
+        else "",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}")
+    parser.add_argument("--output", type=Path, default=Path("results/speed.json"))
+    options = parser.parse_args()
+    if unknown := set(options.workloads) - set(WORKLOADS):
+        parser.error(f"unknown workloads {sorted(unknown)}; choose from {', '.join(WORKLOADS)}")
+    print(
+        "| workload | ours (error) | peers (error) | speed-up | aim | steps | over bare "
+        "derivatives | compile | peak memory | gradient over solve, peak |\n" + "| --- " * 10 + "|"
+    )
+    report: dict[str, Any] = {"jax": jax.__version__, "machine": platform.machine(), "rows": []}
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    for name in options.workloads or WORKLOADS:
+        report["rows"].append(in_fresh_process(measure, name))
+        print(line(report["rows"][-1]), flush=True)
+        options.output.write_text(json.dumps(report, indent=1))
+    print(f"\nSaved to {options.output}")
+
+
+if __name__ == "__main__":
+    main()
