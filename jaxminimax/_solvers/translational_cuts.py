@@ -16,10 +16,11 @@ from jaxminimax._numerics import ratio
 from jaxminimax._optimality import ROUNDINGS, Assessment
 from jaxminimax._problem import Point, Problem
 from jaxminimax._pytree import pytree, select, static
+from jaxminimax._sets.box import Bounds
 from jaxminimax._solvers.base import MEMORY_LIMIT, Report, Solver, Task
 from jaxminimax._solvers.first_level import State, begin_stage, first_state, off_bounds
 from jaxminimax._solvers.global_newton import Limits, find_centre
-from jaxminimax._solvers.level_set import BOUNDS, COMPONENTS
+from jaxminimax._solvers.level_set import BOUNDS, COMPONENTS, Geometry
 from jaxminimax._status import Cause
 
 _STRAYING = -0.4  # Newton's method gives up on a ray at about the power -1/2 of the precision
@@ -91,6 +92,7 @@ class TranslationalCuts(Solver):
         level, centre = state.level, state.centre
         waiting = (level.stage == BOUNDS) & (state.cause == Cause.RUNNING)
         x = jnp.where(waiting, off_bounds(task, centre.x), problem.domain.project(centre.x))
+        x = _on_active_bounds(geometry, state, x)
         rows, jacobian = geometry.linearize(x)
         h, matrix = problem.eq.linearize(x)
         m, size = problem.components.size, len(jacobian)
@@ -166,6 +168,18 @@ class TranslationalCuts(Solver):
         lost = strayed & jnp.any(after > far * before) & (top >= limits.floor) & (state.tether == 0)
         moved = select(lost, state._replace(tether=jnp.ones_like(top)), moved)
         return select(final, moved, _end_of_stage(task, moved)) if problem.constrained else moved
+
+
+def _on_active_bounds(geometry: Geometry, state: State, x: Array) -> Array:
+    """Once R - F is down to rounding, x gets no nearer its active bounds: put it on them."""
+    domain, eps = geometry.problem.domain, geometry.problem.eps
+    if not isinstance(domain, Bounds):
+        return x
+    last = (state.level.stage == COMPONENTS) & state.cut
+    last &= state.depth < ROUNDINGS**2 * eps * jnp.abs(state.level.height)
+    pressed = domain.pressed(geometry.normal(state.centre.multipliers), x)
+    pressed = jnp.where(last & (jnp.abs(pressed - x) < eps**0.75 * state.length), pressed, x)
+    return jnp.where(jnp.all(geometry.rows(pressed) < jnp.inf), pressed, x)
 
 
 def _end_of_stage(task: Task, state: State) -> State:
