@@ -92,14 +92,18 @@ class TranslationalCuts(Solver):
         level, centre = state.level, state.centre
         waiting = (level.stage == BOUNDS) & (state.cause == Cause.RUNNING)
         x = jnp.where(waiting, off_bounds(task, centre.x), problem.domain.project(centre.x))
-        x = _on_active_bounds(geometry, state, x)
+        # Once R - F is down to rounding, the centres come no nearer to complementarity. Then x is
+        # put on its active bounds, and the rows that are clearly slack lose their multipliers.
+        known = state.cut & (level.stage == COMPONENTS)  # earlier stages solve other problems
+        last = known & (state.depth < ROUNDINGS**2 * problem.eps * jnp.abs(level.height))
+        x = jnp.where(last, _on_active_bounds(geometry, state, x), x)
         rows, jacobian = geometry.linearize(x)
         h, matrix = problem.eq.linearize(x)
         m, size = problem.components.size, len(jacobian)
 
-        # The multipliers of the earlier stages belong to other problems.
-        known = state.cut & (level.stage == COMPONENTS)
-        multipliers = jnp.where(known, jnp.maximum(centre.multipliers, 0), 0)
+        sizes = geometry.magnitudes(jacobian, jnp.abs(x) + state.length) + jnp.abs(rows)
+        slack = last & (geometry.slacks(level, rows) > problem.eps**0.25 * sizes)
+        multipliers = jnp.where(known & ~slack, jnp.maximum(centre.multipliers, 0), 0)
         known &= jnp.sum(multipliers[:m]) > 0
         largest = (jnp.arange(rows.size) == jnp.argmax(rows[:m])).astype(x.dtype)
         multipliers = jnp.where(known, multipliers, largest)
@@ -171,14 +175,12 @@ class TranslationalCuts(Solver):
 
 
 def _on_active_bounds(geometry: Geometry, state: State, x: Array) -> Array:
-    """Once R - F is down to rounding, x gets no nearer its active bounds: put it on them."""
+    """`x` on the bounds that it all but touches, if the functions are finite there."""
     domain, eps = geometry.problem.domain, geometry.problem.eps
     if not isinstance(domain, Bounds):
         return x
-    last = (state.level.stage == COMPONENTS) & state.cut
-    last &= state.depth < ROUNDINGS**2 * eps * jnp.abs(state.level.height)
     pressed = domain.pressed(geometry.normal(state.centre.multipliers), x)
-    pressed = jnp.where(last & (jnp.abs(pressed - x) < eps**0.75 * state.length), pressed, x)
+    pressed = jnp.where(jnp.abs(pressed - x) < eps**0.75 * state.length, pressed, x)
     return jnp.where(jnp.all(geometry.rows(pressed) < jnp.inf), pressed, x)
 
 
