@@ -21,7 +21,9 @@ with warnings.catch_warnings(action="ignore"):  # jaxopt warns on import
 
 def test_fminimax_takes_matlabs_order_and_gives_its_exit_flags():
     A = [[1, 3], [-1, -3]]
-    x, fval, maxfval, exitflag, output, lam = jm.fminimax(planes, [0, 0], A, [-4, 9], [], [], [])
+    x, fval, maxfval, exitflag, output, lam = jm.fminimax(
+        planes, [0, 0], A, [-4, 9], [], max_steps=99
+    )
     assert_allclose([*x, maxfval], [-5.8, 0.6, 3.4], atol=1e-7)
     assert_allclose(fval, [-3.2, 3.4, 3.4], atol=1e-7)
     assert_allclose(lam.ineqlin, [0.2, 0], atol=1e-7)
@@ -30,7 +32,7 @@ def test_fminimax_takes_matlabs_order_and_gives_its_exit_flags():
     assert output.constrviolation < 1e-8
     assert output.message.startswith("SOLVED")
 
-    infeasible = jm.fminimax(planes, [0, 0], A, [-4, 2])
+    infeasible = jm.fminimax(planes, [0, 0], A, [-4, 2], [], [], [], [], [], [], max_steps=99)
     assert infeasible.exitflag == -2
     assert infeasible.output.constrviolation == pytest.approx(1, abs=1e-4)
 

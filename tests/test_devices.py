@@ -134,8 +134,11 @@ def test_two_processes_agree_with_one_device():
             process.kill()
             process.wait()
     clouds = np.random.default_rng(0).normal(size=(6, 8, 2))
-    alone = [jm.solve(distances, np.zeros(2), points).x for points in clouds]
-    merged = jm.solve(distances, np.zeros(2), clouds.reshape(-1, 2)).x
+    # Repeating a cloud keeps its ball, and gives all seven solves one shape to compile.
+    *alone, merged = (
+        jm.solve(distances, np.zeros(2), np.resize(points, (48, 2))).x
+        for points in [*clouds, clouds]
+    )
     for process, output in zip(processes, outputs, strict=True):
         assert process.returncode == 0
         found = json.loads(output.splitlines()[-1])

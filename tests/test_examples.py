@@ -1,9 +1,8 @@
 """Every example, against an answer from elsewhere."""
 
 import itertools
-import os
+import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -80,12 +79,16 @@ def test_enclosing_balls_agree_with_enumeration(example):
     np.testing.assert_allclose(solutions.value, radii**2, rtol=1e-8)
 
 
-def test_matrix_game_has_the_textbook_solution(example):
-    solution = example("matrix_game")
-    assert solution.value == pytest.approx(-14 / 9)
-    np.testing.assert_allclose(solution.x, np.array([4, 0, 1, 0, 4]) / 9, atol=1e-8)
+def test_matrix_game_run_as_a_script_prints_the_textbook_solution(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["matrix_game.py"])
+    runpy.run_path(str(EXAMPLES / "matrix_game.py"), run_name="__main__")
+    assert imread("results/figures/matrix_game.png").std() > 0
+    value, *strategies = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))
+    assert value == pytest.approx(14 / 9, abs=1e-6)
+    np.testing.assert_allclose(strategies[:5], np.array([4, 0, 1, 0, 4]) / 9, atol=1e-4)
     gains = np.array([[4, 2, 1, 0], [1, 3, 0, -1], [-2, 2, 2, -2], [-1, 0, 3, 1], [0, 1, 2, 4]])
-    assert (gains @ solution.weights).max() == pytest.approx(14 / 9)
+    assert (gains @ strategies[5:]).max() == pytest.approx(14 / 9, abs=4e-4)  # 4 printed decimals
 
 
 def test_geometric_program_agrees_with_perron_frobenius(example):
@@ -114,16 +117,3 @@ def test_worst_case_training_serves_the_worst_class_better(example):
     mean, worst = (class_losses(**networks[name]) for name in ("mean loss", "worst class"))
     assert worst.max() < 0.9 * mean.max()
     assert mean.mean() < worst.mean()
-
-
-def test_an_example_runs_as_a_script_and_writes_under_results(tmp_path):
-    done = subprocess.run(
-        [sys.executable, EXAMPLES / "matrix_game.py"],
-        cwd=tmp_path,
-        env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert "Blotto wins 1.555556" in done.stdout
-    assert (tmp_path / "results/figures/matrix_game.png").exists()

@@ -69,7 +69,7 @@ def test_stacked_instances_agree_with_clarabel():
 
 def test_a_classic_solves_itself_and_options_override_fields():
     madsen = jm.problems.CLASSICS["MADSEN"]
-    assert madsen.solve().value == pytest.approx(0.61643244, rel=1e-6)
+    assert madsen.solve(max_steps=100).value == pytest.approx(0.61643244, rel=1e-6)
     np.testing.assert_array_equal(madsen.solve(x0=np.array([4.0, 5.0]), max_steps=0).x, [4, 5])
 
 
