@@ -7,7 +7,7 @@ from jax.extend import core
 
 NONLINEAR = 3  # the degree of anything that is not known to be at most quadratic
 
-_LINEAR = frozenset(
+LINEAR = frozenset(
     [
         "add",
         "add_any",
@@ -109,7 +109,7 @@ def _degree_of(eqn: Any, operands: list[int]) -> int:
     name = eqn.primitive.name
     if not any(operands):
         return 0
-    if name in _LINEAR or (name == "convert_element_type" and eqn.params["new_dtype"].kind in "fc"):
+    if name in LINEAR or (name == "convert_element_type" and eqn.params["new_dtype"].kind in "fc"):
         return max(operands)
     if name in _LINEAR_IN and sum(operands[_LINEAR_IN[name]]) == sum(operands):
         return max(operands)

@@ -18,10 +18,11 @@ _PATH_LIMIT = 16  # the history holds x for up to this many variables
 
 
 class Outcome(NamedTuple):
-    """How a solve ended."""
+    """How a solve ended. `scale` is what the measure divides the gap by at this point."""
 
     point: Point
     residual: Array
+    scale: Array
     cause: Array
     steps: Array
     history: dict[str, Array] | None = None
@@ -88,10 +89,10 @@ def run(
         score = jnp.where(tier == 0, assessment.residual, score)
         better = (tier < carry.rank[0]) | ((tier == carry.rank[0]) & (score <= carry.rank[1]))
         better = (better & jnp.isfinite(assessment.value)) | (steps == 0) | _is_proof(cause)
-        rank, point, residual = select(
+        rank, *best = select(
             better | solver._returns_last(),
-            ((tier, score), report.evidence.point, assessment.residual),
-            (carry.rank, carry.outcome.point, carry.outcome.residual),
+            ((tier, score), report.evidence.point, assessment.residual, assessment.scale),
+            (carry.rank, *carry.outcome[:3]),
         )
 
         record = carry.outcome.history
@@ -104,10 +105,12 @@ def run(
             lambda: solver._step(task, carry.state, report, assessment),
             lambda: carry.state,
         )
-        return _Carry(state, watch, rank, Outcome(point, residual, cause, steps, record))
+        return _Carry(state, watch, rank, Outcome(best[0], best[1], best[2], cause, steps, record))
 
     infinity = jnp.array(jnp.inf, problem.dtype)
-    outcome = Outcome(problem.point_at(task.x0), infinity, jnp.int32(Cause.RUNNING), jnp.int32(-1))
+    outcome = Outcome(
+        problem.point_at(task.x0), infinity, infinity, jnp.int32(Cause.RUNNING), jnp.int32(-1)
+    )
     carry = _Carry(solver._init(task), _monitor.start(task), (jnp.int32(2), infinity), outcome)
     if history is not None:
         shapes = jax.eval_shape(lambda: examine(carry)[2])

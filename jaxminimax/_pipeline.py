@@ -20,6 +20,7 @@ from jaxminimax._solvers.base import Solver, Task
 from jaxminimax._solvers.choice import choose
 from jaxminimax._statement import Statement
 from jaxminimax._status import Cause, Status
+from jaxminimax._working_set import run_on_working_set, suits
 
 T = TypeVar("T")
 _HEAVY = 1000  # entries of the Jacobian and Hessian from which arithmetic outweighs dispatch
@@ -134,7 +135,20 @@ def _iterate(
             origin=domain.lift(origin),
         )
     steps = solver._default_steps if settings.history_steps is None else settings.history_steps
-    outcome = run(solver, task, fault, steps + 1 if settings.history else None, settings.progress)
+    observed = (
+        settings.history or settings.progress
+    )  # an observer expects the whole problem's steps
+    if (
+        solver._takes_working_set
+        and not observed
+        and task.smoothing is None
+        and suits(task.problem)
+    ):
+        outcome = run_on_working_set(solver, task, fault)
+    else:
+        outcome = run(
+            solver, task, fault, steps + 1 if settings.history else None, settings.progress
+        )
     point = outcome.point
     if solver._uses_barriers and task.smoothing is None:
         point = lower_point(problem, point)

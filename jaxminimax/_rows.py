@@ -1,5 +1,6 @@
 """Flat vector functions of a flat x, with the cheapest route to their derivatives."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax import _structure
 from jaxminimax._jaxpr import NONLINEAR
 from jaxminimax._layout import join, split
 from jaxminimax._tracing import Traced
@@ -54,11 +56,22 @@ class Rows:
 
 
 def from_function(
-    values: Callable[[Array], Array], size: int, degree: int = NONLINEAR, reverse: bool = False
+    values: Callable[[Array], Array],
+    size: int,
+    degree: int = NONLINEAR,
+    reverse: bool = False,
+    by_autodiff: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Rows:
-    """Rows differentiated by autodiff, in the mode that suits the shape unless `reverse`."""
+    """Rows differentiated along their structure, or else by autodiff.
+
+    Autodiff runs in the mode that suits the shape unless `reverse`, or as `by_autodiff` does it.
+    """
 
     def linearize(x: Array) -> tuple[Array, Array]:
+        with contextlib.suppress(_structure.Unstructured):
+            return _structure.linearize(values, x)
+        if by_autodiff is not None:
+            return by_autodiff(x)
         mode = jax.jacrev if reverse or size <= x.size else jax.jacfwd
         jacobian, result = mode(lambda y: (values(y),) * 2, has_aux=True)(x)
         return result, jacobian
@@ -66,6 +79,8 @@ def from_function(
     def hessian(x: Array, multipliers: Array) -> Array:
         if degree <= 1:
             return jnp.zeros((x.size, x.size), x.dtype)
+        with contextlib.suppress(_structure.Unstructured):
+            return _structure.hessian(values, x, multipliers)
         return jax.jacfwd(lambda y: jax.vjp(values, y)[1](multipliers)[0])(x)
 
     return Rows(values, size, degree, linearize, hessian)
@@ -214,8 +229,7 @@ def _mapped(traced: Traced, count: int, width: int, reverse: bool) -> Rows:
         return _picked(subset, jnp.arange(index.size, dtype=index.dtype) * width + index % width)
 
     return dataclasses.replace(
-        from_function(values, count * width, program.degree, reverse),
-        linearize=linearize,
+        from_function(values, count * width, program.degree, reverse, linearize),
         take=take if len(program.result.shapes) == 1 else None,
     )
 

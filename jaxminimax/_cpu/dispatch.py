@@ -37,7 +37,7 @@ def accelerated(compute: Callable[[], T], heavy: bool) -> T:
     def plain(*values: Array) -> Sequence[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values))()
 
-    kernel = _kernel(jaxpr, inputs)
+    kernel = _kernel(jaxpr, inputs) if any(value.size for value in inputs) else None
     if inputs and (kernel is not None or (heavy and not jaxpr.effects)):
         results = _by_platform(kernel or plain, plain, kernel is not None)(*inputs)
     else:
@@ -49,18 +49,33 @@ def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
     """The jaxpr as one CPU kernel, if that is known to be safe."""
     if os.environ.get(_SWITCH) == "0" or jaxlib.__version__ not in _TESTED_JAXLIB:
         return None
-    rewritten = jax.jit(lambda *values: evaluate(jaxpr, values, ()))
-    try:
-        rewritten.trace(*inputs)
-    except Unsupported:
-        return None
+
+    @jax.jit
+    def rewritten(values: list[Array | None]) -> tuple[list[Array], Array]:
+        filled = [
+            jnp.zeros(i.shape, i.dtype) if v is None else v
+            for v, i in zip(values, shapes, strict=True)
+        ]
+        # XLA aborts on a kernel with a parameter that it has optimised away, so each is read.
+        witness = jnp.stack([value.reshape(-1)[0] != 0 for value in values if value is not None])
+        return evaluate(jaxpr, filled, ()), witness
+
+    def present(values: Sequence[Any]) -> list[Any]:
+        return [value if value.size else None for value in values]
 
     def kernel(*values: Array) -> Sequence[Array]:
         from jax.experimental.xla_metadata import set_xla_metadata
 
+        operands = jax.lax.optimization_barrier(present(values))
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return rewritten(*values)
+            results = rewritten(operands)
+        return jax.lax.optimization_barrier(results)[0]
 
+    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
+    try:
+        jax.eval_shape(kernel, *inputs)
+    except Unsupported:
+        return None
     return kernel
 
 

@@ -119,6 +119,8 @@ def _equation(eqn: Any, operands: list[Any]) -> Sequence[Array]:
 
 
 def _while(*operands: Any, cond_nconsts: int, body_nconsts: int, **jaxprs: Any) -> list[Array]:
+    if jaxprs["cond_jaxpr"].out_avals[0].shape:  # a loop under vmap
+        raise Unsupported("while")
     split = cond_nconsts + body_nconsts
     return lax.while_loop(
         lambda state: _call(jaxprs["cond_jaxpr"], *operands[:cond_nconsts], *state)[0],

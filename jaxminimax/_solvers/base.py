@@ -66,6 +66,7 @@ class Solver(abc.ABC):
     _default_steps: ClassVar[int]
     _patience: ClassVar[int]  # steps without progress before the solve counts as stalled
     _uses_barriers: ClassVar[bool] = False  # the domain reaches it as bounds and rows
+    _takes_working_set: ClassVar[bool] = False  # many components are best solved a few at a time
     _smooths: ClassVar[bool] = False  # it can stop at the barrier parameter `Task.smoothing`
 
     @abc.abstractmethod

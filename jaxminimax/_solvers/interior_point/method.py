@@ -47,6 +47,7 @@ class InteriorPoint(Solver):
     _patience = 10
     _uses_barriers = True
     _smooths = True
+    _takes_working_set = True
 
     def __post_init__(self) -> None:
         if self.hessian not in ("exact", "bfgs"):
