@@ -17,6 +17,7 @@ from jaxminimax._active_set import ascend, capacity, starting_weights
 from jaxminimax._jaxpr import equations
 from jaxminimax._numerics import positive_or, ratio
 from jaxminimax._problem import unpadded
+from jaxminimax._pytree import select
 from jaxminimax._sets.base import Region
 from jaxminimax._sets.linear import unit_rows
 from jaxminimax._sets.polytope import Polyhedron
@@ -170,23 +171,39 @@ def _through_projection(domain: Region, target: Array, rows: Array) -> Array:
     return jnp.where(jnp.all(jnp.isfinite(images)), images, rows)
 
 
+class _Bracket(NamedTuple):
+    low: Array
+    rise: Array  # the slope at `low`, which is positive
+    high: Array
+    fall: Array  # the slope at `high`, which is not
+    length: Array  # the last trial
+    point: Array
+    found: Array
+    trials: Array
+
+
 def _search(
     slope: Callable[[Array], tuple[Array, Array]], gain: Array, noise: Array, point: Array
 ) -> tuple[Array, Array]:
-    """The length in (0, 1] at which a falling slope that starts at `gain` is nearest to zero."""
+    """The length in (0, 1] at which a falling slope that starts at `gain` is nearest to zero.
 
-    def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, rise, high, fall, _, _, _, count = state
-        share = jnp.where(count % 2 == 1, positive_or(ratio(rise, rise - fall), 0.5), 0.5)
-        length = jnp.where(count == 0, high, low + share * (high - low))
+    After the full step it alternates secant steps, which are exact on a linear piece, with
+    bisection, which finds the piece.
+    """
+
+    def trial(now: _Bracket) -> _Bracket:
+        secant = now.trials % 2 == 1
+        share = jnp.where(secant, positive_or(ratio(now.rise, now.rise - now.fall), 0.5), 0.5)
+        length = jnp.where(now.trials == 0, now.high, now.low + share * (now.high - now.low))
         value, point = slope(length)
         found = ~(jnp.abs(value) > _FLAT * gain + noise) | ((length == 1) & (value > 0))
-        found |= (count > 0) & (count % 2 == 0) & ((length <= low) | (length >= high))
-        low, rise = jnp.where(value > 0, length, low), jnp.where(value > 0, value, rise)
-        high, fall = jnp.where(value > 0, high, length), jnp.where(value > 0, fall, value)
-        return low, rise, high, fall, length, point, found, count + 1
+        found |= (now.trials > 0) & ~secant & ((length <= now.low) | (length >= now.high))
+        ends = select(
+            value > 0, (length, value, now.high, now.fall), (now.low, now.rise, length, value)
+        )
+        return _Bracket(*ends, length, point, found, now.trials + 1)
 
     zero = jnp.zeros_like(gain)
-    start = (zero, gain, zero + 1, zero, zero, point, jnp.bool_(False), jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: ~s[6] & (s[7] < _SEARCH_STEPS), trial, start)
-    return end[4], end[5]
+    start = _Bracket(zero, gain, zero + 1, zero, zero, point, jnp.bool_(False), jnp.int32(0))
+    end = jax.lax.while_loop(lambda now: ~now.found & (now.trials < _SEARCH_STEPS), trial, start)
+    return end.length, end.point

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jaxminimax._jaxpr import interpret
 from jaxminimax._pytree import is_float
 
 T = TypeVar("T")
@@ -44,25 +45,18 @@ class _Evaluator:
         self.recipes: dict[int, tuple[Any, Any, list[Any]]] = {}
 
     def run(self, closed: core.ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [a.val if isinstance(a, core.Literal) else known[a] for a in atoms]
-
-        for eqn in jaxpr.eqns:
-            name, operands = eqn.primitive.name, read(eqn.invars)
+        def rule(eqn: Any, operands: list[Any]) -> list[Any]:
+            name = eqn.primitive.name
             if name == "jit":
-                results = self.run(eqn.params["jaxpr"], operands)
-            elif name == "reduce_sum" and _is_short(operands[0], eqn.params["axes"]):
-                results = [self.total(operands[0], eqn.params["axes"])]
-            else:
-                alone = _alone(jaxpr, eqn)
-                results = core.jaxpr_as_fun(core.ClosedJaxpr(alone, ()))(*read(alone.invars))
-                if name in _CHEAP and not any(results[0] is operand for operand in operands):
-                    self.recipes[id(results[0])] = results[0], eqn, operands
-            known.update(zip(eqn.outvars, results, strict=True))
-        return read(jaxpr.outvars)
+                return self.run(eqn.params["jaxpr"], operands)
+            if name == "reduce_sum" and _is_short(operands[0], eqn.params["axes"]):
+                return [self.total(operands[0], eqn.params["axes"])]
+            results = _apply(closed.jaxpr, eqn, operands)
+            if name in _CHEAP and not any(results[0] is operand for operand in operands):
+                self.recipes[id(results[0])] = results[0], eqn, operands
+            return results
+
+        return interpret(closed.jaxpr, closed.consts, inputs, rule)
 
     def total(self, value: Array, axes: tuple[int, ...]) -> Array:
         for axis in axes:
@@ -93,16 +87,19 @@ class _Evaluator:
         return done[id(value), axis]
 
 
-def _alone(jaxpr: core.Jaxpr, eqn: Any) -> core.Jaxpr:
-    """One equation as a jaxpr, which leaves its binding to JAX, whatever the primitive."""
-    return jaxpr.replace(
+def _apply(jaxpr: core.Jaxpr, eqn: Any, operands: list[Any]) -> list[Any]:
+    """Run one equation as a jaxpr, which leaves its binding to JAX, whatever the primitive."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    inputs = {atom: value for atom, value in pairs if not isinstance(atom, core.Literal)}
+    alone = jaxpr.replace(
         constvars=[],
-        invars=list(dict.fromkeys(a for a in eqn.invars if not isinstance(a, core.Literal))),
+        invars=list(inputs),
         outvars=eqn.outvars,
         eqns=[eqn],
         effects=eqn.effects,
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
+    return core.jaxpr_as_fun(core.ClosedJaxpr(alone, ()))(*inputs.values())
 
 
 def _is_short(operand: Any, axes: tuple[int, ...]) -> bool:

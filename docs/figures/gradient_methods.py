@@ -19,7 +19,7 @@ N = 16
 START = np.append(1.0, np.full(N - 1, 3.0))
 
 
-def valley(x: Array, curvatures: Array) -> Array:
+def valley(x: Any, curvatures: Any) -> Array:
     """|x_0| + x'Dx / 2 as two components: solved by 0, with the value 0."""
     return curvatures @ x**2 / 2 + jnp.stack([x[0], -x[0]])
 
@@ -104,7 +104,7 @@ def cms() -> None:
     """The nearest point to START in an ellipsoid, both measured with the valley's curvatures."""
     mu, t0, curvatures = 1e-2, -100.0, spectrum(1e-2)
     optimum = (np.sqrt(curvatures @ START**2) - 1) ** 2 / 2
-    history = jm.solve(
+    history: Any = jm.solve(
         lambda x: curvatures @ (x - START) ** 2 / 2,
         np.ones(N),
         ineq=lambda x: (curvatures @ x**2 - 1) / 2,
@@ -121,7 +121,7 @@ def cms() -> None:
 
 
 def quasi_newton() -> None:
-    instance = jm.problems.logistic_groups(0, n=5000, m=10, rows=200)
+    instance: Any = jm.problems.logistic_groups(0, n=5000, m=10, rows=200)
     curves = {
         f"{type(solver).__name__}()": instance.solve(
             solver=solver, max_steps=200, history=True

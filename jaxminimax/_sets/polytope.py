@@ -109,7 +109,7 @@ def _support(matrix: Array, slack: Array, direction: Array) -> Array:
         return found.shift, found.weights, stride * _STRIDE_GROWTH, proved, count + 1
 
     stride = _STRIDE_GROWTH * positive_or(jnp.max(jnp.abs(finite_slack)), 1)
-    start = (jnp.zeros_like(unit), jnp.zeros_like(slack), stride, size == 0, jnp.int32(0))
+    start: tuple[Array, ...] = (0 * unit, jnp.zeros_like(slack), stride, size == 0, jnp.int32(0))
     y, multipliers, _, proved, _ = jax.lax.while_loop(
         lambda state: ~state[3] & (state[4] < _STRIDES), step, start
     )

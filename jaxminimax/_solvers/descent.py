@@ -107,7 +107,7 @@ def guess_L(local: Local, weights: Array) -> Array:
 
 
 def remainders(task: Task, start: Local, end: Local, L: Array) -> tuple[Array, Array]:
-    """How far each row at `end` is above its linearisation at `start`, and the rounding error of that.
+    """How far each row at `end` is above its linearisation at `start`, and the rounding in that.
 
     A difference of values loses half its digits or more as the points close in. The trapezoid
     rule on the gradients then takes over, which is exact for a quadratic.

@@ -75,7 +75,7 @@ class Metric(NamedTuple):
 
     def solve(self, rows: Array) -> Array:
         """Each row times the inverse of B: the two-loop recursion, as two triangular solves."""
-        products = jnp.roll(self.steps @ self.changes.T, (-self.oldest,) * 2, (0, 1))
+        products = jnp.roll(self.steps @ self.changes.T, -self.oldest, (0, 1))
 
         def substitute(right: Array, transpose: bool) -> Array:
             ordered = jax.scipy.linalg.solve_triangular(
