@@ -73,7 +73,8 @@ def subgradient(left: Axes, right: Axes) -> None:
 
     horizons = 2 ** np.arange(1, 10)
     solver, x0 = jm.Subgradient(1.0), np.zeros(horizons[-1] + 1)
-    values = np.array([jm.solve(worst, x0, k, solver=solver, max_steps=k).value for k in horizons])
+    runs = [jm.solve(worst, x0, k, solver=solver, max_steps=k) for k in horizons.tolist()]
+    values = np.array([sol.value for sol in runs])
     lower = 1 / (2 * (1 + np.sqrt(horizons + 1)))  # also the optimum, negated
     left.loglog(horizons, 1 / np.sqrt(horizons + 1), "--", label="Theorem 3.2.2 (upper)")
     left.loglog(horizons, lower, "--", label="Theorem 3.2.1 (lower)")
