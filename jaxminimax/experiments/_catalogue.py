@@ -17,6 +17,7 @@ DEFAULT_SOLVER = "default"
 SOLVERS = (
     DEFAULT_SOLVER,
     "InteriorPoint",
+    "QuasiNewton",
     "MaxCSS",
     "CSS",
     "GradientMethod",
