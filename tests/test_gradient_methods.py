@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxminimax as jm
-from jaxminimax._solvers.quasi_newton import QuasiNewton
 from tests.reference import SETS, clarabel, pair, quadratics, random_quadratics, random_set
 
 N, STEPS = 12, 400
@@ -101,7 +100,7 @@ SOLVERS = [jm.MaxCSS(), jm.GradientMethod(), jm.CSS(mu=0.5), jm.MaxCSS(L=9.0, mu
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [(name, SOLVERS[i % 4]) for i, name in enumerate(SETS[1:])] + [("none", QuasiNewton())],
+    [(name, SOLVERS[i % 4]) for i, name in enumerate(SETS[1:])] + [("none", jm.QuasiNewton())],
 )
 def test_agrees_with_clarabel_and_bounds_the_optimum_at_every_step(name, solver):
     for seed in range(4):
@@ -127,7 +126,7 @@ def padded(x, scale, offset, slope):
     return jnp.append(scale * pair(x) + offset + slope * x * jnp.array([1, 2]), -jnp.inf)
 
 
-@pytest.mark.parametrize("solver", [jm.MaxCSS(), QuasiNewton()])
+@pytest.mark.parametrize("solver", [jm.MaxCSS(), jm.QuasiNewton()])
 def test_awkward_input_in_one_float32_batch(solver, float32):
     rows = [
         (5, 1, 0, 0),
@@ -181,9 +180,9 @@ def test_a_warm_start_saves_steps_and_a_small_l_is_reported():
         (lambda: jm.MaxCSS(mu=0.0), "jm.CSS takes mu = 0"),
         (lambda: jm.CSS(alpha0=1.0), "alpha0"),
         (lambda: jm.GradientMethod(2.0, 1.0), "step <= 1 / L"),
-        (lambda: QuasiNewton(memory=0), "memory"),
+        (lambda: jm.QuasiNewton(memory=0), "memory"),
         (lambda: jm.solve(pair, 0.0, ineq=lambda x: x, solver=jm.CSS()), "jm.InteriorPoint"),
-        (lambda: jm.solve(pair, 0.0, domain=jm.sets.Ball(), solver=QuasiNewton()), "jm.MaxCSS"),
+        (lambda: jm.solve(pair, 0.0, domain=jm.sets.Ball(), solver=jm.QuasiNewton()), "jm.MaxCSS"),
     ],
 )
 def test_mistakes_name_the_remedy(call, message):
@@ -193,7 +192,7 @@ def test_mistakes_name_the_remedy(call, message):
 
 @pytest.mark.parametrize(
     ("solver", "name"),
-    [(jm.MaxCSS(), "simplex"), (jm.CMS(mu=0.5), "polytope"), (QuasiNewton(), "none")],
+    [(jm.MaxCSS(), "simplex"), (jm.CMS(mu=0.5), "polytope"), (jm.QuasiNewton(), "none")],
 )
 def test_lowers_for_cuda_without_callbacks(solver, name):
     data, domain = random_quadratics(0), random_set(name, 0)[0]

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 import jaxminimax as jm
-from jaxminimax._solvers.quasi_newton import QuasiNewton
 
 N = 16
 START = np.append(1.0, np.full(N - 1, 3.0))
@@ -126,7 +125,7 @@ def quasi_newton() -> None:
         f"{type(solver).__name__}()": instance.solve(
             solver=solver, max_steps=200, history=True
         ).history.residual
-        for solver in (QuasiNewton(), jm.MaxCSS())
+        for solver in (jm.QuasiNewton(), jm.MaxCSS())
     }
     save("quasi_newton", curves, ("step k", "residual"))
 
