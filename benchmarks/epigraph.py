@@ -17,6 +17,7 @@ import jaxminimax as jm
 
 Instance = jm.problems.Instance
 Status = jm.Status
+_STEPS = 300  # the limit of the default solver
 
 
 class Answer(NamedTuple):
@@ -98,7 +99,7 @@ def slsqp(form: Epigraph, tol: float) -> Answer:
         method="SLSQP",
         bounds=scipy.optimize.Bounds(form.lower, form.upper) if bounded else None,
         constraints=constraints,
-        options={"ftol": tol, "maxiter": 1000},
+        options={"ftol": tol, "maxiter": _STEPS},
     )
     verdicts = {0: Status.SOLVED, 4: Status.INFEASIBLE}
     return Answer(result.x[:-1], verdicts.get(result.status, Status.STALLED))
@@ -134,7 +135,7 @@ def ipopt(form: Epigraph, tol: float, exact: bool = True, **options: Any) -> Ans
     )
     if not exact:
         options["hessian_approximation"] = "limited-memory"
-    problem.set(print_level=0, sb="yes", tol=tol, max_iter=1000, **options)
+    problem.set(print_level=0, sb="yes", tol=tol, max_iter=_STEPS, **options)
     z, _, code = problem.solve(form.start.copy())
     verdicts = {0: Status.SOLVED, 2: Status.INFEASIBLE, 4: Status.UNBOUNDED}
     return Answer(z[:-1], verdicts.get(code, Status.STALLED))

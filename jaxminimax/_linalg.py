@@ -4,17 +4,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_INVERTED = 24  # up to this size, a factor is kept as its inverse: products beat substitutions
+
 
 def gram(matrix: Array) -> Array:
     """matrix' matrix."""
     return jax.lax.dot_general(matrix, matrix, (((0,), (0,)), ((), ())))
 
 
-def factorize(matrix: Array) -> tuple[Array, Array]:
-    """A Cholesky factor for `solve`, and whether the matrix is positive definite."""
+@jax.jit
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor. A CPU kernel recognises this call by its name."""
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+
+
+def factorize(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor L in the form that `solve` takes, and whether there is one."""
+    if len(matrix) <= _INVERTED:
+        factor = inverse_cholesky(matrix)
+    else:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return factor, factor[-1, -1] < jnp.inf
 
 
-def solve(factor: Array, vector: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor, True), vector)
+def half_solve(factor: Array, right: Array, transpose: bool = False) -> Array:
+    """L^-1 right, or L'^-1 right."""
+    if len(factor) <= _INVERTED:
+        return (factor.T if transpose else factor) @ right
+    return jax.scipy.linalg.solve_triangular(factor, right, lower=True, trans=int(transpose))
+
+
+def solve(factor: Array, right: Array) -> Array:
+    return half_solve(factor, half_solve(factor, right), transpose=True)

@@ -111,14 +111,14 @@ def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
     weights = jnp.zeros_like(first).at[last.index].add(point.weights)
     outcome = last.outcome._replace(point=point._replace(weights=weights))
 
-    def solve_whole(_: Outcome) -> Outcome:
+    def solve_whole() -> Outcome:
         x = jnp.where(jnp.max(rows(point.x)) < jnp.max(first), point.x, task.x0)
-        rest = task._replace(x0=x, warm=None, max_steps=task.max_steps - outcome.steps)
-        whole = run(solver, rest, fault)
+        # In a vectorised batch every instance takes this branch, and most need no step in it.
+        steps = jnp.where(outcome.cause == Cause.RUNNING, task.max_steps - outcome.steps, 0)
+        whole = run(solver, task._replace(x0=x, warm=None, max_steps=steps), fault)
         return whole._replace(steps=whole.steps + outcome.steps)
 
-    # A loop and not a branch, so that a vectorised batch pays for it only if an instance needs it.
-    return jax.lax.while_loop(lambda o: o.cause == Cause.RUNNING, solve_whole, outcome)
+    return jax.lax.cond(outcome.cause == Cause.RUNNING, solve_whole, lambda: outcome)
 
 
 def _block_maxima(values: Array, blocks: int) -> Array:

@@ -14,6 +14,13 @@ def float32():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _one_device(request, monkeypatch):
+    """Take the route that users with one CPU device get, except where devices are the subject."""
+    if request.module.__name__ not in ("tests.test_devices", "tests.test_experiments"):
+        monkeypatch.setattr("jaxminimax._cpu.dispatch._on_one_device", lambda: True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_executables():
     """Thousands of live executables would exhaust the process's memory maps."""

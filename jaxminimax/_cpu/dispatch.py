@@ -31,6 +31,8 @@ def accelerated(compute: Callable[[], T], heavy: bool) -> T:
     runs one instance after another: none then waits for the slowest. Other platforms get
     `compute` itself, vectorised.
     """
+    if not _on_one_device():
+        return compute()
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
     jaxpr, inputs = closed.jaxpr, [jnp.asarray(constant) for constant in closed.consts]
 
@@ -43,6 +45,17 @@ def accelerated(compute: Callable[[], T], heavy: bool) -> T:
     else:
         results = plain(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _on_one_device() -> bool:
+    """Whether XLA is sure not to spread the computation: a kernel cannot hold a collective."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty:
+        return not (mesh.auto_axes or mesh.explicit_axes)
+    try:
+        return jax.device_count("cpu") == 1
+    except RuntimeError:  # JAX runs without its CPU backend
+        return False
 
 
 def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
@@ -67,9 +80,10 @@ def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
         from jax.experimental.xla_metadata import set_xla_metadata
 
         operands = jax.lax.optimization_barrier(present(values))
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            results = rewritten(operands)
-        return jax.lax.optimization_barrier(results)[0]
+        results, witness = rewritten(operands)
+        # As a context manager this would also mark every call inside, which stops their fusion.
+        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier((results, witness))[0]
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     try:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxminimax._jaxpr import apply, interpret
+from jaxminimax._linalg import inverse_cholesky
 
 _LIBRARY_SIZE = 4096  # XLA hands a reduction of this many elements to YNNPACK
 _MOST_PIECES = 8  # a larger product is faster in a library than as this many reductions
@@ -111,6 +112,8 @@ def _equation(eqn: Any, operands: list[Any]) -> Sequence[Array]:
             raise Unsupported(name)
     if name in _PLAIN:
         return apply(eqn, operands)
+    if name == "jit" and params["name"] == inverse_cholesky.__name__:
+        return _inverse_cholesky(*operands)
     if name in _CALLS:
         return _call(params[_CALLS[name]], *operands)
     if name not in _RULES:
@@ -162,46 +165,24 @@ def _row(matrix: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
 
 
-def _repeat(count: int, body: Callable[[Array, Array], Array], start: Array) -> Array:
-    return lax.while_loop(
-        lambda state: state[0] < count,
-        lambda state: (state[0] + 1, body(*state)),
-        (jnp.int32(0), start),
-    )[1]
-
-
-def _cholesky(matrix: Array) -> list[Array]:
-    if matrix.ndim != 2:
-        raise Unsupported("cholesky")
-    index = jnp.arange(len(matrix), dtype=jnp.int32)
-
-    def eliminate(k: Array, upper: Array) -> Array:
-        row = _row(upper, k)
-        multiples = jnp.where(index > k, row / _row(row, k), 0)
-        return upper - multiples[:, None] * row[None]
-
-    upper = _repeat(len(matrix) - 1, eliminate, matrix.T)
-    pivots = jnp.sum(jnp.where(index[:, None] == index[None], upper, 0), axis=0)
-    factor = jnp.where(index[:, None] >= index[None], upper.T / jnp.sqrt(pivots)[None], 0)
-    return [jnp.where(jnp.all(pivots > 0), factor, jnp.nan)]
-
-
-def _triangular_solve(
-    matrix: Array, right: Array, left_side: bool, lower: bool, transpose_a: bool, **flags: bool
-) -> list[Array]:
-    if matrix.ndim != 2 or not left_side or flags["unit_diagonal"]:
-        raise Unsupported("triangular_solve")
-    n, forward = len(matrix), lower != transpose_a
+def _inverse_cholesky(matrix: Array) -> list[Array]:
+    """Gaussian elimination on [matrix, I], which leaves [D L', L^-1] for matrix = L D L'."""
+    n = len(matrix)
+    if matrix.ndim != 2 or 2 * matrix.size >= _LIBRARY_SIZE:
+        raise Unsupported("inverse_cholesky")
     index = jnp.arange(n, dtype=jnp.int32)
-    pivots = jnp.sum(jnp.where(index[:, None] == index[None], matrix, 0), axis=0)
-    columns = (matrix if transpose_a else matrix.T) / pivots[:, None]
+    diagonal = index[:, None] == index[None]
 
-    def substitute(step: Array, rest: Array) -> Array:
-        k = step if forward else n - 1 - step
-        column = jnp.where(index > k if forward else index < k, _row(columns, k), 0)
-        return rest - column[:, None] * _row(rest, k)[None]
+    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, rows = state
+        row = _row(rows, k)
+        multiples = jnp.where(index > k, row[:n] * (1 / _row(row, k)), 0)
+        return k + 1, rows - multiples[:, None] * row[None]
 
-    return [_repeat(n - 1, substitute, right) / pivots[:, None]]
+    start = (jnp.int32(0), jnp.concatenate([matrix.T, diagonal.astype(matrix.dtype)], axis=1))
+    rows = lax.while_loop(lambda state: state[0] < n - 1, eliminate, start)[1]
+    pivots = jnp.sum(jnp.where(diagonal, rows[:, :n], 0), axis=0)
+    return [rows[:, n:] * jnp.where(jnp.all(pivots > 0), lax.rsqrt(pivots), jnp.nan)[:, None]]
 
 
 _TYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
@@ -209,6 +190,4 @@ _RULES: dict[str, Callable[..., list[Array]]] = {
     "while": _while,
     "cond": _cond,
     "dot_general": _dot,
-    "cholesky": _cholesky,
-    "triangular_solve": _triangular_solve,
 }

@@ -23,7 +23,9 @@ _PIECEWISE_LINEAR = "abs add add_any clamp convert_element_type copy max min neg
 _CURVED = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh div erf erfc exp exp2 expm1
     integer_pow log log1p logistic mul pow rsqrt sin sinh sqrt square tan tanh"""
 _ELEMENTWISE = frozenset(f"{_PIECEWISE_LINEAR} {_CURVED}".split())
-_TESTS = frozenset(["and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "sign", "stop_gradient"])
+_TESTS = frozenset(
+    ["and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "sign", "stop_gradient"]
+)
 _STRAIGHT = _jaxpr.LINEAR | {"reduce_max", "reduce_min", "gather", "dynamic_slice"}
 
 
@@ -126,9 +128,10 @@ class _Walk:
 
         points, shape = tuple(values[i] for i in varying), results[0].shape
         bends: list[_Bend] = []
-        if _is_elementwise(eqn):
-            linear = name in _PIECEWISE_LINEAR.split() or (name == "mul" and len(varying) == 1)
-            curved = not (linear or (name == "div" and 1 not in varying))
+        if name in ("add", "sub", "neg") or (name == "mul" and len(varying) == 1):
+            terms = _rescaled(name, values, varying, len(shape))
+        elif _is_elementwise(eqn):
+            curved = name not in _PIECEWISE_LINEAR.split() and (name != "div" or 1 in varying)
             terms, bends = self._elementwise(
                 function, points, list(varying.values()), shape, curved
             )
@@ -209,6 +212,22 @@ class _Walk:
 
         pairs = itertools.product(varying.get(0, ()), varying.get(1, ()))
         return terms, [functools.partial(bend, *pair) for pair in pairs]
+
+
+def _rescaled(
+    name: str, values: list[Any], varying: dict[int, list[Term]], rank: int
+) -> list[Term]:
+    """The terms of a sum or a constant multiple, whose scales stay as small as they are."""
+    terms = []
+    for i, operand in varying.items():
+        for term in operand:
+            term = term.moved(range(jnp.ndim(values[i])), rank)
+            if name == "mul":
+                term = term._replace(scale=term.scale * values[1 - i])
+            elif name == "neg" or (name == "sub" and i == 1):
+                term = term._replace(scale=-term.scale)
+            terms.append(term)
+    return terms
 
 
 def _axis_targets(eqn: Any) -> list[int | None] | None:

@@ -74,7 +74,13 @@ def contract(
 
 
 def _product(a: Array, a_labels: list[int], b: Array, b_labels: list[int], out: list[int]) -> Array:
-    if set(a_labels) & set(b_labels) - set(out):
+    shared = [label for label in a_labels if label in b_labels]
+    count = len(shared)
+    if count > 1 and a_labels[:count] == b_labels[:count] and not set(shared) & set(out):
+        # With several axes to contract, XLA would first copy an operand into its transpose.
+        a, b = a.reshape(-1, *a.shape[count:]), b.reshape(-1, *b.shape[count:])
+        a_labels, b_labels = a_labels[count - 1 :], b_labels[count - 1 :]
+    if set(shared) - set(out):
         return jnp.einsum(a, a_labels, b, b_labels, out)
     # With nothing to contract, einsum would make a batched matrix product that XLA cannot fuse.
     aligned = []
