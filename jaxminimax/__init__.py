@@ -1,10 +1,10 @@
 """Minimise the maximum of smooth functions, inside `jit`, `vmap` and `grad`."""
 
 from jaxminimax import problems, sets
-from jaxminimax._analytic_center import analytic_center
+from jaxminimax._analytic_center import AnalyticCenter, analytic_center
 from jaxminimax._devices import shard_batch
 from jaxminimax._each import each
-from jaxminimax._gradient_mapping import gradient_mapping
+from jaxminimax._gradient_mapping import GradientMapping, gradient_mapping
 from jaxminimax._solution import Solution
 from jaxminimax._solve import solve
 from jaxminimax._solvers.augmented_lagrangian import AugmentedLagrangian
@@ -24,7 +24,9 @@ __version__ = "0.1.0"
 __all__ = [
     "CMS",
     "CSS",
+    "AnalyticCenter",
     "AugmentedLagrangian",
+    "GradientMapping",
     "GradientMethod",
     "InteriorPoint",
     "MaxCSS",

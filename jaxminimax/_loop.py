@@ -61,15 +61,7 @@ def run(
         assessment = assess(
             problem, report.evidence, task.origin, task.tol, stagnant, task.smoothing
         )
-        figures = {
-            name: getattr(assessment, name)
-            for name in ("value", "residual", "violation")
-            + (
-                ("gap", "scale", "noise", "infeasibility")
-                if __import__("os").environ.get("DBG")
-                else ()
-            )
-        }
+        figures = {name: getattr(assessment, name) for name in ("value", "residual", "violation")}
         if problem.n <= _PATH_LIMIT:
             figures["x"] = report.evidence.point.x
         return report, assessment, figures | (report.figures or {})

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 _GOLDEN = 0.6180339887498949
+_FOLDED = 4096  # XLA would take seconds to evaluate a longer constant while compiling
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
@@ -26,6 +28,8 @@ def irregular(size: int, dtype: Any, seed: int = 0) -> Array:
     It stands in for a random probe, so that a solve needs no key and repeats exactly.
     """
     index = jnp.arange(1, size + 1, dtype=jnp.uint32) + np.uint32(seed * 7919)
+    if size > _FOLDED:
+        index = jax.lax.optimization_barrier(index)
     mixed = index * np.uint32(_GOLDEN * 2**32)
     mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
     centred = (mixed >> 8).astype(dtype) / 2**24 - 0.5

@@ -95,16 +95,20 @@ def assess(
     # A curved function usually cancels terms of the size that it has one radius away.
     hidden = jnp.where(curvature > 0, jnp.minimum(radius, travel), 0)
     # The 1 only makes the test stricter, so that a start far away cannot loosen it.
-    nearby = jnp.where(stagnant, jnp.minimum(travel, 1), 0)
+    near = jnp.minimum(travel, 1)
+    nearby = jnp.where(stagnant, near, 0)
     blur = rounding * (jnp.abs(x) + hidden) + _FINEST * travel + problem.eps**0.75 * nearby
     bend = jnp.sum(root * blur)
     noise = rounding * size + jnp.sum(slope * blur) + bend**2
 
     # |value| alone would let a constant offset loosen the test, and the variation alone an
     # offset in x.
-    scale = jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, jnp.abs(x)))) + noise * per_tol
-    terms = jnp.sum(slope * nearby)
-    vanished = jnp.where(size < _VANISHED * terms, _VANISHED * per_tol, 0)
+    scale = (
+        jnp.minimum(size, jnp.sum(slope * jnp.minimum(radius, jnp.abs(x) + near))) + noise * per_tol
+    )
+    terms = jnp.sum(slope * near)
+    zero_at = jnp.where(stagnant, _VANISHED, _VANISHED / 1000)
+    vanished = jnp.where(size < zero_at * terms, _VANISHED * per_tol, 0)
     scale += vanished * terms
     depth = jnp.minimum(jnp.sqrt(size), jnp.sum(root * reach))
     depth = jnp.where(stagnant, _FLAT_BOTTOM * depth, depth)

@@ -49,7 +49,7 @@ def compiled_solve(
         # The iterations are never differentiated: derivatives come from the solution alone.
         fixed, origin, warm, options = jax.lax.stop_gradient((statement, origin, warm, settings))
         problem = fixed.problem()
-        solver = choose(problem) if options.solver is None else options.solver
+        solver = options.solver or choose(problem, options.smoothing is not None)
         solver._check(problem)
         outcome = accelerated(
             lambda: _iterate(solver, fixed, origin, warm, options),

@@ -25,6 +25,7 @@ class Rows:
         linearize: x -> (values, Jacobian).
         hessian: (x, multipliers) -> the Hessian of multipliers . values.
         take: indices -> those rows alone, if they are cheaper than the whole; else None.
+        bulk: how many numbers the rows read besides x.
     """
 
     values: Callable[[Array], Array]
@@ -33,6 +34,7 @@ class Rows:
     linearize: Callable[[Array], tuple[Array, Array]]
     hessian: Callable[[Array, Array], Array]
     take: Callable[[Array], "Rows"] | None = None
+    bulk: int = 0
 
     def __call__(self, x: Array) -> Array:
         return self.values(x)
@@ -124,7 +126,14 @@ def stack(parts: Sequence[Rows]) -> Rows:
         return sum((p.hessian(x, m) for p, m in pairs if p.degree > 1), EMPTY.hessian(x, x))
 
     degree = max(part.degree for part in parts)
-    return Rows(lambda x: join([p(x) for p in parts]), sum(sizes), degree, linearize, hessian)
+    return Rows(
+        lambda x: join([p(x) for p in parts]),
+        sum(sizes),
+        degree,
+        linearize,
+        hessian,
+        bulk=sum(p.bulk for p in parts),
+    )
 
 
 def _times(signs: Array | float, values: Array) -> Array:
@@ -153,6 +162,7 @@ def both_signs(rows: Rows) -> Rows:
         linearize,
         lambda x, weights: rows.hessian(x, weights[: rows.size] - weights[rows.size :]),
         take if rows.take else None,
+        rows.bulk,
     )
 
 
@@ -193,11 +203,13 @@ def from_traced(traced: Traced) -> Rows:
         return EMPTY
     reverse = "custom_vjp_call" in program.primitives  # JAX has no forward mode for these
     if program.axes is None:
-        return from_function(
+        rows = from_function(
             lambda x: join(program(x, *traced.data)), program.result.size, program.degree, reverse
         )
-    count = program.result.shapes[0][0]
-    return _mapped(traced, count, program.result.size // count, reverse)
+    else:
+        count = program.result.shapes[0][0]
+        rows = _mapped(traced, count, program.result.size // count, reverse)
+    return dataclasses.replace(rows, bulk=sum(jnp.size(datum) for datum in traced.data))
 
 
 def _mapped(traced: Traced, count: int, width: int, reverse: bool) -> Rows:

@@ -98,9 +98,8 @@ def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
     start = problem.point_at(task.x0) if task.warm is None else task.warm._replace(x=task.x0)
     index = jnp.asarray(np.linspace(0, rows.size - 1, half).astype(np.int32))
     if task.warm is not None:
-        # top_k would fill up with the first rows; evenly spaced ones say more.
-        spaced = jnp.zeros_like(first).at[index].set(jnp.finfo(problem.dtype).tiny)
-        index = jax.lax.top_k(start.weights + spaced, half)[1]
+        nearest = jax.lax.top_k(jnp.where(start.weights > 0, jnp.inf, first), half)[1]
+        index = jnp.where(jnp.any(start.weights > 0), nearest, index)
     index = jnp.concatenate([index, index])
     start = start._replace(weights=jnp.pad(start.weights[index[:half]], (0, half)))
     infinity = jnp.array(jnp.inf, problem.dtype)

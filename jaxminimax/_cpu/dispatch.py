@@ -1,6 +1,5 @@
 """Choose how a computation, and a batch of them, runs. All use of experimental JAX is here."""
 
-import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -20,8 +19,6 @@ _Flat = Callable[..., Sequence[Array]]
 # with versions that the tests have run on.
 _TESTED_JAXLIB = ("0.10.2",)
 _SWITCH = "JAXMINIMAX_FUSE"
-_THREAD_BATCH = 256  # a smaller share of a batch does not pay for compiling another kernel
-_MOST_THREADS = 4
 
 
 def accelerated(compute: Callable[[], T], heavy: bool) -> T:
@@ -41,7 +38,7 @@ def accelerated(compute: Callable[[], T], heavy: bool) -> T:
 
     kernel = _kernel(jaxpr, inputs) if any(value.size for value in inputs) else None
     if inputs and (kernel is not None or (heavy and not jaxpr.effects)):
-        results = _by_platform(kernel or plain, plain, kernel is not None)(*inputs)
+        results = _by_platform(kernel or plain, plain)(*inputs)
     else:
         results = plain(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -93,7 +90,7 @@ def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
     return kernel
 
 
-def _by_platform(on_cpu: _Flat, elsewhere: _Flat, threads: bool) -> _Flat:
+def _by_platform(on_cpu: _Flat, elsewhere: _Flat) -> _Flat:
     @jax.custom_batching.custom_vmap
     def run(*values: Array) -> Sequence[Array]:
         if on_cpu is elsewhere:
@@ -103,29 +100,17 @@ def _by_platform(on_cpu: _Flat, elsewhere: _Flat, threads: bool) -> _Flat:
     @run.def_vmap
     def batch(size: int, batched: Sequence[bool], *values: Array) -> tuple[Any, Any]:
         vectorised = jax.vmap(elsewhere, [0 if flag else None for flag in batched])
-        cores = min(os.cpu_count() or 1, _MOST_THREADS) if threads else 1
-        shares = max(1, min(cores, size // _THREAD_BATCH))
-        looped = functools.partial(_in_turn, on_cpu, batched, size, shares)
-        results = _by_platform(looped if size else vectorised, vectorised, False)(*values)
+
+        def looped(*values: Array) -> Sequence[Array]:
+            def one(rows: list[Array]) -> Sequence[Array]:
+                mapped = iter(rows)
+                return on_cpu(
+                    *(next(mapped) if b else v for v, b in zip(values, batched, strict=True))
+                )
+
+            return jax.lax.map(one, [v for v, b in zip(values, batched, strict=True) if b])
+
+        results = _by_platform(looped if size else vectorised, vectorised)(*values)
         return results, [True] * len(results)
 
     return run
-
-
-def _in_turn(
-    function: _Flat, batched: Sequence[bool], size: int, shares: int, *values: Array
-) -> Sequence[Array]:
-    """Map over the batch in `shares` independent loops, which XLA runs side by side."""
-
-    def one(index: Array) -> Sequence[Array]:
-        pairs = zip(values, batched, strict=True)
-        return function(
-            *(jax.lax.dynamic_index_in_dim(v, index, 0, False) if b else v for v, b in pairs)
-        )
-
-    ends = [size * share // shares for share in range(shares + 1)]
-    parts = [
-        jax.lax.map(one, jnp.arange(start, end, dtype=jnp.uint32))
-        for start, end in zip(ends, ends[1:], strict=False)
-    ]
-    return [jnp.concatenate(columns) for columns in zip(*parts, strict=True)]

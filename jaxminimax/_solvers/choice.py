@@ -16,11 +16,11 @@ _MODERATE = 3_000  # up to this n, it still beats a method that depends on the c
 _JACOBIANS = 10
 
 
-def choose(problem: Problem) -> Solver:
+def choose(problem: Problem, smoothing: bool = False) -> Solver:
     m, n = problem.components.size, problem.n
     needed = (min(m, n) + _JACOBIANS) * m * n * problem.dtype.itemsize
     few = not problem.constrained and min(m, n) <= FEW_ROWS and needed <= MEMORY_LIMIT
-    if few and n > _SMALL and type(problem.domain) is Region:
+    if few and n > (_MODERATE if smoothing else _SMALL) and type(problem.domain) is Region:
         return QuasiNewton()
     if n <= _MODERATE and _takes(InteriorPoint(), problem):
         return InteriorPoint()

@@ -27,6 +27,7 @@ class Aim(NamedTuple):
         targets: by block, the products to aim at.
         corrections: by block, Mehrotra's second-order terms.
         floors: for each maximum, the slack that its active rows keep against stiffness.
+        blind: whether the matrix's rounding error shaped the predictor.
     """
 
     predictor: Direction
@@ -35,9 +36,12 @@ class Aim(NamedTuple):
     targets: list[Array]
     corrections: list[Array]
     floors: tuple[Array, ...]
+    blind: Array
 
 
-def aim(task: Task, system: System, floors: tuple[Array, ...], now: Assessment) -> Aim:
+def aim(
+    task: Task, system: System, floors: tuple[Array, ...], sharp: Array, now: Assessment
+) -> Aim:
     blocks = list(system.blocks)
     least = _least_products(task, blocks, floors, now)
     predictor = system.direction(least, [0.0] * len(blocks))
@@ -56,17 +60,18 @@ def aim(task: Task, system: System, floors: tuple[Array, ...], now: Assessment) 
 
     # Tiny slacks make the matrix so stiff that its rounding hides the weak curvature. The active
     # rows then keep a slack, which is the same for all and so does not move the solution.
+    errors = [_HEADROOM * ratio(b.rounding(predictor.x), predictor.descent) for b in maxima(blocks)]
+    widest = jnp.where(sharp, 0, _WIDEST_FLOOR * now.scale)
     floors = tuple(
-        jnp.minimum(
-            jnp.maximum(_HEADROOM * ratio(b.rounding(predictor.x), predictor.descent), floor / 10),
-            _WIDEST_FLOOR * now.scale / b.total,
-        )
-        for b, floor in zip(maxima(blocks), floors, strict=True)
+        jnp.minimum(jnp.maximum(error * b.typical_slack, floor / 10), widest / b.total)
+        for b, error, floor in zip(maxima(blocks), errors, floors, strict=True)
     )
     least = _least_products(task, blocks, floors, now)
     targets = [jnp.where(b.present, barrier + low, 0) for b, low in zip(blocks, least, strict=True)]
     corrections = [trust * ds * dz for ds, dz in predictor.pairs]
-    return Aim(predictor, barrier, centring, targets, corrections, floors)
+    return Aim(
+        predictor, barrier, centring, targets, corrections, floors, system.safety * sum(errors) > 1
+    )
 
 
 def maxima(blocks: list[Block]) -> list[MaxBlock]:

@@ -37,17 +37,22 @@ class MaxBlock:
         self.pair, self.total = pair, total
         self.stiffness = pair.multiplier / pair.slack
         self.share = self.stiffness / jnp.sum(self.stiffness)
+        self.typical_slack = total / jnp.sum(self.stiffness)
         self.mean = self.share @ jacobian
         self.centred = jacobian - self.mean[None]
-        self.matrix = _linalg.gram(jnp.sqrt(self.stiffness)[:, None] * self.centred)
+        self.root = jnp.sqrt(self.stiffness)[:, None] * self.centred
+        self.matrix = _linalg.gram(self.root)
 
     def add_to(self, matrix: Array) -> Array:
         return matrix + self.matrix
 
+    def seen_through(self, transform: Array) -> Array:
+        """transform @ matrix @ transform', with the rounding error of the root and not the matrix."""
+        return _linalg.gram(self.root @ transform.T)
+
     def rounding(self, step: Array) -> Array:
-        """The rounding error of step' matrix step, times the slack that it is inverse to."""
-        slack = self.total / jnp.sum(self.stiffness)
-        return jnp.finfo(step.dtype).eps * slack * jnp.sum(diagonal(self.matrix) * step**2)
+        """The rounding error of step' matrix step."""
+        return jnp.finfo(step.dtype).eps * jnp.sum(diagonal(self.matrix) * step**2)
 
     def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
         """The block's gradient in the Newton system, and the offsets of its slacks' changes.
@@ -90,6 +95,9 @@ class BoundBlock:
 
     def add_to(self, matrix: Array) -> Array:
         return add_diagonal(matrix, jnp.sum(self.stiffness, axis=0))
+
+    def seen_through(self, transform: Array) -> Array:
+        return (transform * jnp.sum(self.stiffness, axis=0)[None]) @ transform.T
 
     def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
         return jnp.sum(self.signs * target / self.pair.slack, axis=0), jnp.zeros((), target.dtype)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._evidence import Evidence, from_jacobians, probe_curvature
+from jaxminimax._jaxpr import NONLINEAR
 from jaxminimax._optimality import Assessment
 from jaxminimax._problem import Problem
 from jaxminimax._pytree import pytree, static
@@ -24,6 +25,8 @@ from jaxminimax._solvers.interior_point.state import Linearization, Sides, State
 from jaxminimax._solvers.interior_point.step import advance
 
 _ESCAPES = 3  # how often a stationary point with negative curvature is left
+_COSTLY = 20  # the data's size over the matrices' from which an accurate Hessian is reused
+_DISPATCH = 2000  # entries whose arithmetic costs as much as dispatching a step
 _DENSE_COPIES = 4  # how many arrays the size of the Jacobian, or of the Hessian, are alive at once
 
 
@@ -70,7 +73,7 @@ class InteriorPoint(Solver):
 
     def _init(self, task: Task) -> State:
         state = blank_state(task)
-        if self.hessian == "exact":
+        if self.hessian == "exact" and not _costly_hessian(task.problem):
             return state
         zero = jnp.zeros_like(state.x)
         return state._replace(secant=(jnp.outer(zero, zero), zero, zero))
@@ -83,13 +86,24 @@ class InteriorPoint(Solver):
         point = point_of(problem, state, purified=True)
         evidence = from_jacobians(point, *local, jnp.zeros_like(state.x))
         gradient = evidence.objective_gradient + evidence.constraint_gradient
-        if self.hessian == "exact":
+
+        def exact() -> Array:
             hessian = problem.lagrangian_hessian(state.x, multipliers)
-            hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # as for |x|^1.5 at zero
-            curvature = diagonal(hessian)
+            return jnp.where(jnp.isfinite(hessian), hessian, 0)  # as for |x|^1.5 at zero
+
+        if not state.secant:
+            hessian = exact()
         else:
             matrix, step, before = state.secant
-            hessian = secant.update(matrix, step, _gradient(local, multipliers) - before)
+            change = _gradient(local, multipliers) - before
+            hessian = updated = secant.update(matrix, step, change)
+            if self.hessian == "exact":
+                hessian = jax.lax.cond(
+                    secant.predicts(matrix, step, change), lambda: updated, exact
+                )
+        if self.hessian == "exact":
+            curvature = diagonal(hessian)
+        else:
             curvature = probe_curvature(problem, point, gradient, task.origin)
         if (sides := Sides.of(problem)) is not None:
             point = point._replace(normal=jnp.where(sides.fixed, -gradient, point.normal))
@@ -98,28 +112,24 @@ class InteriorPoint(Solver):
             evidence._replace(point=point, curvature=curvature),
             cache=(state, local, hessian),
             suspect=_curved_down(state, hessian) | _undecided(task, state, evidence),
-            figures={"barrier": total_gap(state.pairs) / present, "step_length": state.length}
-            | (
-                {
-                    "damp": state.damping,
-                    "shift": state.shift,
-                    "floor": state.floors[0],
-                    "rho": jnp.sum(state.pairs[min(1, len(state.pairs) - 1)].multiplier),
-                    "fad": sum(jnp.sum(f) for f in state.fading),
-                }
-                if __import__("os").environ.get("DBG")
-                else {}
-            ),
+            figures={"barrier": total_gap(state.pairs) / present, "step_length": state.length},
             unsettled=_unsettled(problem, state),
         )
 
     def _step(self, task: Task, state: State, report: Report, assessment: Assessment) -> State:
         before, local, hessian = report.cache
         state = advance(task, before, local, hessian, report.evidence, assessment)
-        if self.hessian == "exact":
+        if not state.secant:
             return state
         gradient = _gradient(local, point_of(task.problem, state, purified=False).multipliers)
         return state._replace(secant=(hessian, state.x - before.x, gradient))
+
+
+def _costly_hessian(problem: Problem) -> bool:
+    """Whether the Hessian, at about n passes over the data, outweighs the rest of a step."""
+    bulk = sum(rows.bulk for rows in problem.functions if rows.degree == NONLINEAR)
+    entries = problem.n * (problem.n + sum(rows.size for rows in problem.functions))
+    return bulk > _COSTLY * max(entries, _DISPATCH)
 
 
 def _gradient(local: Linearization, multipliers: tuple[Array, Array, Array]) -> Array:

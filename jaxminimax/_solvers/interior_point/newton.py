@@ -25,8 +25,12 @@ class Direction(NamedTuple):
 class System:
     """The factorised matrix H + sum of the blocks' terms + corrections.
 
+    Forming the matrix squares the Jacobian's condition number. For a linear problem, `sharpen`
+    factorises it a second time as seen through the first factor, which restores the lost digits.
+
     Attributes:
         shift: the multiple of H's absolute row sums that was added to correct the inertia.
+        safety: the multiple of the diagonal's rounding error that was added.
         metric: a positive diagonal in the units of H.
     """
 
@@ -38,6 +42,7 @@ class System:
         damping: Array,
         last_shift: Array,
         fixed: Array | None,
+        sharpen: Array | None,
     ) -> None:
         self.blocks, self.fixed = blocks, fixed
         eps = float(jnp.finfo(hessian.dtype).eps)
@@ -51,20 +56,47 @@ class System:
         row_sums = root * jnp.sum(jnp.abs(hessian) / root[None], axis=1)
         rounding = eps * jnp.abs(diagonal(matrix))
 
+        def safety(count: Array) -> Array:
+            return jnp.where(count == 0, 1, len(matrix) * (1 + 3 * count)).astype(matrix.dtype)
+
         def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
             _, _, shift, count = state
             first = jnp.maximum(last_shift / _SHIFT_GROWTH**2, eps**0.25)
             shift = jnp.where(count == _UNSHIFTED, first, shift * _SHIFT_GROWTH)
-            safety = jnp.where(count == 0, 1, len(matrix) * (1 + 3 * count)).astype(shift.dtype)
-            added = safety * rounding + damping * self.metric + shift * row_sums
+            added = safety(count) * rounding + damping * self.metric + shift * row_sums
             return *_linalg.factorize(add_diagonal(matrix, added)), shift, count + 1
 
         skipped = jnp.where(last_shift > 0, _UNSHIFTED - 1, 0).astype(jnp.int32)
-        self.factor, _, self.shift, _ = jax.lax.while_loop(
+        self.factor, _, self.shift, attempts = jax.lax.while_loop(
             lambda state: ~state[1] & (state[3] < _ATTEMPTS),
             attempt,
             (jnp.zeros_like(matrix), jnp.bool_(False), jnp.zeros_like(damping), skipped),
         )
+
+        self.safety = safety(attempts - 1)
+
+        # What is left of the rounding error. The multipliers' error grows by its reciprocal.
+        sharpening = eps**0.3
+
+        def second_factor() -> Array:
+            transform = _linalg.half_solve(self.factor, identity)
+            if fixed is not None:
+                transform = jnp.where(fixed[None], 0, transform)
+            added = damping * self.metric + sharpening * rounding
+            inner = (transform * added[None]) @ transform.T + len(matrix) * eps * identity
+            factor, ok = _linalg.factorize(sum((b.seen_through(transform) for b in blocks), inner))
+            return jnp.where(ok, factor, identity)
+
+        self.second = None
+        if sharpen is not None:
+            identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+            self.second = jax.lax.cond(sharpen, second_factor, lambda: identity)
+
+    def _solve(self, vector: Array) -> Array:
+        vector = _linalg.half_solve(self.factor, vector)
+        if self.second is not None:
+            vector = _linalg.solve(self.second, vector)
+        return _linalg.half_solve(self.factor, vector, transpose=True)
 
     def direction(
         self,
@@ -77,7 +109,7 @@ class System:
         gradient = sum(force for force, _ in forces) + push
         if self.fixed is not None:
             gradient = jnp.where(self.fixed, 0, gradient)
-        step = -_linalg.solve(self.factor, jnp.asarray(gradient))
+        step = -self._solve(jnp.asarray(gradient))
         pairs = tuple(
             block.respond(target, offset, step)
             for block, target, (_, offset) in zip(self.blocks, targets, forces, strict=True)

@@ -4,9 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._numerics import positive_or, ratio
-from jaxminimax._solvers.interior_point.blocks import add_diagonal
+from jaxminimax._solvers.interior_point.blocks import add_diagonal, diagonal
 
+_MISS = 0.05
 _LEAST_CURVATURE = 0.2  # Powell's damping keeps this fraction of the curvature along the step
+
+
+def predicts(matrix: Array, step: Array, change: Array) -> Array:
+    """Whether the matrix foresaw the gradient's change so well that a new Hessian would add little."""
+    curvature = diagonal(matrix)
+    miss = jnp.sum(ratio((change - matrix @ step) ** 2, curvature))
+    return jnp.all(curvature > 0) & (miss < _MISS**2 * jnp.sum(ratio(change**2, curvature)))
 
 
 def update(matrix: Array, step: Array, change: Array) -> Array:
@@ -16,8 +24,7 @@ def update(matrix: Array, step: Array, change: Array) -> Array:
     shows: to a diagonal in the variables' own units.
     """
     measured = step @ change
-    unit = ratio(measured, step @ step)
-    guess = jnp.clip(positive_or(jnp.abs(change / step), unit), 0, jnp.inf)
+    guess = positive_or(jnp.abs(change / step), jnp.abs(ratio(measured, step @ step)))
     guess *= ratio(jnp.abs(measured), guess @ step**2)
     matrix = add_diagonal(matrix, jnp.where(jnp.any(matrix != 0), 0, guess))
     image = matrix @ step

@@ -42,6 +42,8 @@ def blank_state(task: Task) -> State:
         fading=tuple(jnp.zeros(shape, bool) for shape in shapes),
         penalty=penalty,
         floors=(zero,) * (1 + problem.constrained),
+        sharp=false,
+        sharpened=false,
         scale=zero,
         damping=zero + _FIRST_DAMPING,
         shift=zero,

@@ -44,6 +44,8 @@ class State(NamedTuple):
         fading: by block, the rows whose multipliers are on their way to zero.
         penalty: the constraints' term, if there are any.
         floors: for each maximum, the slack that its active rows keep.
+        sharp: whether a linear problem's matrix has proved to need a second factorisation.
+        sharpened: whether the last step had one.
         scale: the size of the changes in value at present.
         damping: the Levenberg-Marquardt parameter.
         shift: the inertia correction of the last step.
@@ -51,7 +53,7 @@ class State(NamedTuple):
         length: the last step's length, as a fraction of the Newton step.
         credit: what recent steps have gained, of which a full step may give some back.
         resolution: how far below the maximum a component may be and still count as active.
-        secant: the state of the BFGS update, if that is in use.
+        secant: the last Hessian, the last step, and the gradient before it; if they are used.
     """
 
     x: Array
@@ -60,6 +62,8 @@ class State(NamedTuple):
     fading: tuple[Array, ...]
     penalty: Penalty | None
     floors: tuple[Array, ...]
+    sharp: Array
+    sharpened: Array
     scale: Array
     damping: Array
     shift: Array

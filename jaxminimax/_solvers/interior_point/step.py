@@ -29,6 +29,7 @@ _FADING = 0.7  # a multiplier that falls to this fraction in one step is on its 
 _LAG = 1e-3  # no product of slack and multiplier may fall below this fraction of mu
 _CREDIT_KEPT = 0.7  # of past falls, from step to step; below 1, so that the rises have a sum
 _CREDIT_LIMIT = 0.01  # of the value's local scale, so that a far start earns no licence
+_SHARP_REACH = 1e-3  # of x: how far rounding may move it in one step
 _SHORT_STEP = 0.1  # a step that the line search cuts below this is damped next time
 
 
@@ -44,13 +45,26 @@ def advance(
     sides = Sides.of(problem)
     blocks = _blocks(problem, state, local, sides)
     slope = evidence.objective_magnitude + evidence.constraint_magnitude
-    metric = jnp.abs(diagonal(hessian)) + slope / state.scale * slope
-    system = System(blocks, hessian, metric, state.damping, state.shift, sides and sides.fixed)
-    plan = aim(task, system, state.floors, now)
+    linear = all(rows.degree <= 1 for rows in problem.functions)
+    scale = state.scale
+    if linear:  # once sharp, only the damping bounds a step in a direction that nothing depends on
+        extent = jnp.sum(slope * (jnp.abs(state.x) + jnp.abs(state.x - task.origin)))
+        scale = jnp.maximum(scale, jnp.where(state.sharp, _SHARP_REACH * extent, 0))
+    metric = jnp.abs(diagonal(hessian)) + slope / scale * slope
+    # A sharp step gains in x and loses in the multipliers, so at the end plain ones come between.
+    sharpen = state.sharp & ~(
+        state.sharpened & (total_gap(state.pairs) < task.tol * now.scale + 4 * now.noise)
+    )
+    fixed = None if sides is None else sides.fixed
+    system = System(
+        blocks, hessian, metric, state.damping, state.shift, fixed, sharpen if linear else None
+    )
+    plan = aim(task, system, state.floors, state.sharp, now)
 
     # At a saddle the gradient is pushed off zero. Later steps amplify the unstable part of that.
     escape = (now.stationarity <= task.tol) & (system.shift > 0)
-    size = jnp.sqrt(system.metric * positive_or(jnp.abs(now.value), state.scale))
+    depth = positive_or(jnp.abs(now.value), state.scale)
+    size = jnp.sqrt(system.metric * depth)
     push = jnp.where(escape, eps**0.125 * size * irregular(problem.n, problem.dtype), 0)
 
     def evaluate(x: Array) -> tuple[Array, list[Array]]:
@@ -60,8 +74,8 @@ def advance(
 
     boundary = 1 - jnp.clip(plan.centring, eps**0.5, 1 - _BOUNDARY)
     credit = jnp.minimum(state.credit, _CREDIT_LIMIT * now.scale)
-    credit = jnp.where(escape, jnp.finfo(problem.dtype).max, credit)
-    trial = search(system, state.x, evaluate, plan, push, boundary, now.noise, credit)
+    noise = now.noise + jnp.where(escape, eps**0.125 * depth, 0)
+    trial = search(system, state.x, evaluate, plan, push, boundary, noise, credit)
     standstill = trial._replace(x=state.x, pairs=state.pairs, length=0.0, limit=0.0, fall=0.0)  # type: ignore[arg-type]
     trial = select(trial.accepted, trial, standstill)
 
@@ -101,6 +115,8 @@ def advance(
         fading=tuple(fading),
         penalty=adapted,
         floors=plan.floors,
+        sharpened=sharpen,
+        sharp=state.sharp | (plan.blind & linear),
         scale=jnp.maximum(jnp.abs(trial.fall) + gap, state.scale / 10),
         damping=jnp.clip(damping, eps, 1 / eps),
         shift=system.shift,
