@@ -81,10 +81,10 @@ def run(
         score = jnp.where(tier == 0, assessment.residual, score)
         better = (tier < carry.rank[0]) | ((tier == carry.rank[0]) & (score <= carry.rank[1]))
         better = (better & jnp.isfinite(assessment.value)) | (steps == 0) | _is_proof(cause)
-        rank, *best = select(
+        rank, point, residual, scale = select(
             better | solver._returns_last(),
             ((tier, score), report.evidence.point, assessment.residual, assessment.scale),
-            (carry.rank, *carry.outcome[:3]),
+            (carry.rank, carry.outcome.point, carry.outcome.residual, carry.outcome.scale),
         )
 
         record = carry.outcome.history
@@ -97,7 +97,7 @@ def run(
             lambda: solver._step(task, carry.state, report, assessment),
             lambda: carry.state,
         )
-        return _Carry(state, watch, rank, Outcome(best[0], best[1], best[2], cause, steps, record))
+        return _Carry(state, watch, rank, Outcome(point, residual, scale, cause, steps, record))
 
     infinity = jnp.array(jnp.inf, problem.dtype)
     outcome = Outcome(

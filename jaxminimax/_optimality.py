@@ -157,7 +157,7 @@ def assess(
 
 
 def _relative(error: Array, scale: Array) -> Array:
-    """error / scale, where no error is zero at any scale, and an overflowed scale proves nothing."""
+    """error / scale. Zero error is zero at any scale, and an overflowed scale proves nothing."""
     return jnp.where(error == 0, 0, error / jnp.where(scale < jnp.inf, scale, 0))
 
 

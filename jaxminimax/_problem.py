@@ -71,6 +71,17 @@ class Problem:
         components, ineq, eq = (rows.hoisted(x) for rows in self.functions)
         return dataclasses.replace(self, components=components, ineq=ineq, eq=eq)
 
+    def twice_differentiable(self) -> bool:
+        """Whether JAX can form the Hessians, which it cannot through a callback, for example."""
+        x = jax.ShapeDtypeStruct((self.n,), self.dtype)
+        try:
+            for rows in self.functions:
+                if rows.opaque:
+                    jax.eval_shape(rows.hessian, x, jax.ShapeDtypeStruct((rows.size,), self.dtype))
+        except (TypeError, ValueError, RuntimeError):
+            return False
+        return True
+
     def point_at(self, x: Array) -> Point:
         """`x` with all multipliers zero."""
         sizes = [rows.size for rows in self.functions] + [self.n]

@@ -13,6 +13,8 @@ from jaxminimax._jaxpr import NONLINEAR
 from jaxminimax._layout import join, split
 from jaxminimax._tracing import Traced
 
+_OPAQUE = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "while"})
+
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
@@ -26,6 +28,7 @@ class Rows:
         hessian: (x, multipliers) -> the Hessian of multipliers . values.
         take: indices -> those rows alone, if they are cheaper than the whole; else None.
         bulk: how many numbers the rows read besides x.
+        opaque: whether the rows hold something that JAX may be unable to differentiate.
     """
 
     values: Callable[[Array], Array]
@@ -35,19 +38,10 @@ class Rows:
     hessian: Callable[[Array, Array], Array]
     take: Callable[[Array], "Rows"] | None = None
     bulk: int = 0
+    opaque: bool = False
 
     def __call__(self, x: Array) -> Array:
         return self.values(x)
-
-    def twice_differentiable(self, x: Array) -> bool:
-        """Whether JAX can form the Hessian, which it cannot through a callback, for example."""
-        if self.degree < NONLINEAR:
-            return True
-        try:
-            jax.eval_shape(self.hessian, x, jax.ShapeDtypeStruct((self.size,), x.dtype))
-        except (TypeError, ValueError, RuntimeError):
-            return False
-        return True
 
     def hoisted(self, x: Array) -> "Rows":
         """The same rows, with a constant Jacobian computed now and not in every step."""
@@ -133,6 +127,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
         linearize,
         hessian,
         bulk=sum(p.bulk for p in parts),
+        opaque=any(p.opaque for p in parts),
     )
 
 
@@ -163,6 +158,7 @@ def both_signs(rows: Rows) -> Rows:
         lambda x, weights: rows.hessian(x, weights[: rows.size] - weights[rows.size :]),
         take if rows.take else None,
         rows.bulk,
+        rows.opaque,
     )
 
 
@@ -209,7 +205,11 @@ def from_traced(traced: Traced) -> Rows:
     else:
         count = program.result.shapes[0][0]
         rows = _mapped(traced, count, program.result.size // count, reverse)
-    return dataclasses.replace(rows, bulk=sum(jnp.size(datum) for datum in traced.data))
+    return dataclasses.replace(
+        rows,
+        bulk=sum(jnp.size(datum) for datum in traced.data),
+        opaque=not _OPAQUE.isdisjoint(program.primitives),
+    )
 
 
 def _mapped(traced: Traced, count: int, width: int, reverse: bool) -> Rows:

@@ -78,7 +78,7 @@ class Smoothed:
         return dataclasses.replace(smooth, ineq=EMPTY, domain=fixed)
 
     def _other_slacks(self, exact: Problem, x: Array) -> list[tuple[Array, Array]]:
-        """The slacks of `ineq` and of the two bounds, 1 where absent, and where they are present."""
+        """The slacks of `ineq` and of both bounds, 1 where absent, and where they are present."""
         if not self.barriers:
             return []
         lower, upper = (

@@ -65,7 +65,8 @@ class Statement:
         results, weights = self.results(), point.weights
         if self.absolute:
             m = results[0].size
-            components, weights = components[:m], _signed(weights[:m], weights[m:])
+            # At an exact fit the two signs cancel, and the magnitudes sum to less than 1.
+            components, weights = components[:m], weights[:m] - weights[m:]
         return {
             "x": self.variables.unflatten(point.x),
             "components": results[0].unflatten(components),
@@ -91,11 +92,6 @@ class Statement:
             both = jnp.concatenate([point.weights, -point.weights])
             point = point._replace(weights=jnp.maximum(both, 0))
         return point
-
-
-def _signed(plus: Array, minus: Array) -> Array:
-    """Signed weights. At an exact fit the two signs cancel, and the magnitudes sum to less than 1."""
-    return plus - minus
 
 
 def _parts(group: _Functions) -> list[Traced]:

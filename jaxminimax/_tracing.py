@@ -140,7 +140,8 @@ def _trace(
     leaves, structure = jax.tree.flatten(args)
     positions = [i for i, leaf in enumerate(leaves) if _is_data(leaf, static_integers)]
     data = [leaves[i] for i in positions]
-    axes, rows = None, ()
+    axes = None
+    rows: tuple[int, ...] = ()
     if isinstance(function, Each):
         all_axes, count = _row_axes(function, args, name)
         axes, rows, function = [all_axes[i] for i in positions], (count,), function.f

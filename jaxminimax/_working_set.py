@@ -38,10 +38,10 @@ def suits(problem: Problem) -> bool:
 
 
 class _Round(NamedTuple):
-    index: Array  # the rows of the last round
+    rows: Array  # the indices of the last round's rows
     values: Array  # of all rows, at that round's point
-    outcome: Outcome  # whose weights are those of `index`
-    count: Array
+    outcome: Outcome  # whose weights are those of `rows`
+    number: Array
 
 
 def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
@@ -56,10 +56,10 @@ def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
         return rows.take(index)
 
     def solve_round(last: _Round) -> _Round:
-        start, inside = last.outcome.point, last.values[last.index]
+        start, inside = last.outcome.point, last.values[last.rows]
         _, order = jax.lax.top_k(jnp.where(start.weights > 0, jnp.inf, inside), half)
-        order = jnp.where(last.count == 0, jnp.arange(half, dtype=order.dtype), order)
-        kept = last.index[order]
+        order = jnp.where(last.number == 0, jnp.arange(half, dtype=order.dtype), order)
+        kept = last.rows[order]
         index = jnp.concatenate([kept, _block_maxima(last.values.at[kept].set(-jnp.inf), half)])
         start = start._replace(weights=jnp.pad(start.weights[order], (0, half)))
         part = task._replace(
@@ -87,10 +87,10 @@ def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
         outcome = select(
             found.cause == Cause.INFEASIBLE, found._replace(steps=outcome.steps), outcome
         )
-        return _Round(index, values, outcome, last.count + 1)
+        return _Round(index, values, outcome, last.number + 1)
 
     def unsettled(last: _Round) -> Array:
-        affordable = (last.count < _ROUNDS) & (last.outcome.steps <= task.max_steps // 2)
+        affordable = (last.number < _ROUNDS) & (last.outcome.steps <= task.max_steps // 2)
         return (last.outcome.cause == Cause.RUNNING) & affordable & workable
 
     first = rows(x0)
@@ -107,7 +107,7 @@ def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
     last = jax.lax.while_loop(unsettled, solve_round, _Round(index, first, outcome, jnp.int32(0)))
 
     point = last.outcome.point
-    weights = jnp.zeros_like(first).at[last.index].add(point.weights)
+    weights = jnp.zeros_like(first).at[last.rows].add(point.weights)
     outcome = last.outcome._replace(point=point._replace(weights=weights))
 
     def solve_whole() -> Outcome:

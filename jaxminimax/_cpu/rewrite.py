@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxminimax._jaxpr import apply, interpret
-from jaxminimax._linalg import inverse_cholesky
 
 _LIBRARY_SIZE = 4096  # XLA hands a reduction of this many elements to YNNPACK
 _MOST_PIECES = 8  # a larger product is faster in a library than as this many reductions
@@ -112,7 +111,7 @@ def _equation(eqn: Any, operands: list[Any]) -> Sequence[Array]:
             raise Unsupported(name)
     if name in _PLAIN:
         return apply(eqn, operands)
-    if name == "jit" and params["name"] == inverse_cholesky.__name__:
+    if name == "jit" and params["name"] == "inverse_cholesky":
         return _inverse_cholesky(*operands)
     if name in _CALLS:
         return _call(params[_CALLS[name]], *operands)

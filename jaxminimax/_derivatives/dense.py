@@ -83,11 +83,11 @@ def _refined(matrix: Array, regularisation: Array, vector: Array) -> Array:
     """The least-squares solution; NaN if the refinement does not settle."""
     lu, _, order = jax.lax.linalg.lu(matrix + jnp.diag(regularisation))
 
-    def refine(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refine(_index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         solution, last, _ = state
-        change = (vector - matrix @ solution)[order]
-        change = jax.scipy.linalg.solve_triangular(lu, change, lower=True, unit_diagonal=True)
-        change = jax.scipy.linalg.solve_triangular(lu, change, lower=False)
+        miss = (vector - matrix @ solution)[order]
+        half = jax.scipy.linalg.solve_triangular(lu, miss, lower=True, unit_diagonal=True)
+        change = jax.scipy.linalg.solve_triangular(lu, half, lower=False)
         return solution + change, change, last
 
     zero = jnp.zeros_like(vector)

@@ -79,7 +79,7 @@ class _Lanczos(NamedTuple):
     rotations: tuple[Array, Array, Array, Array]  # the last two cosines and sines
     residual: Array
     gradient: Array  # the norm of the matrix times the residual, over that of the residual
-    count: Array
+    products: Array
 
 
 def _minres(product: Callable[[Array], Array], right: Array) -> Array:
@@ -110,12 +110,12 @@ def _minres(product: Callable[[Array], Array], right: Array) -> Array:
             (cos, sin, new_cos, new_sin),
             -new_sin * s.residual,
             gradient,
-            s.count + 1,
+            s.products + 1,
         )
 
     def running(s: _Lanczos) -> Array:
         unsolved = (jnp.abs(s.residual) > eps**0.75 * norm) & (s.gradient > eps**0.5)
-        return unsolved & (s.count < _MAX_PRODUCTS)
+        return unsolved & (s.products < _MAX_PRODUCTS)
 
     zero, one = jnp.zeros_like(right), jnp.ones_like(norm)
     basis = (zero, right / positive_or(norm, 1))

@@ -42,7 +42,7 @@ def _point_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Po
 
     with jax.default_matmul_precision("highest"):
         problem = source.problem()
-        if all(rows.twice_differentiable(point.x) for rows in problem.functions):
+        if problem.twice_differentiable():
             return point, tangent(problem, point, origin, residual, forcing)
         # The value's derivative needs none of this, so it must not be an error to get here.
         unknown = jnp.nan * sum(jnp.sum(t) for t in _perturbed(tangents[0]).values())
@@ -83,11 +83,12 @@ def _perturbed(tangents: Any) -> dict[int, Array]:
 
 
 def _vary(function: Callable[[Source], T], source: Source, tangents: Any) -> T:
-    """The derivative of `function` along the tangents, with no work for the leaves that have none."""
+    """The derivative of `function` along the tangents, with no work for leaves that have none."""
     leaves, structure = jax.tree.flatten(source)
     moving = _perturbed(tangents)
 
     def partial(given: dict[int, Array]) -> T:
-        return function(structure.unflatten([given.get(i, v) for i, v in enumerate(leaves)]))
+        filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, filled))
 
     return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))[1]

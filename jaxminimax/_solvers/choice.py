@@ -22,8 +22,9 @@ def choose(problem: Problem, smoothing: bool = False) -> Solver:
     few = not problem.constrained and min(m, n) <= FEW_ROWS and needed <= MEMORY_LIMIT
     if few and n > (_MODERATE if smoothing else _SMALL) and type(problem.domain) is Region:
         return QuasiNewton()
-    if n <= _MODERATE and _takes(InteriorPoint(), problem):
-        return InteriorPoint()
+    for newton in (InteriorPoint(), InteriorPoint(hessian="bfgs")):
+        if n <= _MODERATE and _takes(newton, problem):
+            return newton
     return MaxCSS() if few else AugmentedLagrangian()
 
 

@@ -47,7 +47,7 @@ class MaxBlock:
         return matrix + self.matrix
 
     def seen_through(self, transform: Array) -> Array:
-        """transform @ matrix @ transform', with the rounding error of the root and not the matrix."""
+        """transform @ matrix @ transform', with only the rounding error of the root."""
         return _linalg.gram(self.root @ transform.T)
 
     def rounding(self, step: Array) -> Array:

@@ -66,6 +66,12 @@ class InteriorPoint(Solver):
         entries = _DENSE_COPIES * problem.n * (problem.n + rows)
         remedy = "jm.MaxCSS (few components) or jm.AugmentedLagrangian (any shape)"
         self._check_memory(problem, entries, self.memory_limit, remedy)
+        if self.hessian == "exact" and not problem.twice_differentiable():
+            raise self._refuse(
+                "a function whose second derivative JAX cannot form",
+                'jm.InteriorPoint(hessian="bfgs"), which needs only reverse mode. Replace a '
+                "lax.while_loop with lax.scan",
+            )
 
     def _prepare(self, task: Task) -> Task:
         problem = task.problem

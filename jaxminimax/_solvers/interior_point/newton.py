@@ -59,7 +59,7 @@ class System:
         def safety(count: Array) -> Array:
             return jnp.where(count == 0, 1, len(matrix) * (1 + 3 * count)).astype(matrix.dtype)
 
-        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, _, shift, count = state
             first = jnp.maximum(last_shift / _SHIFT_GROWTH**2, eps**0.25)
             shift = jnp.where(count == _UNSHIFTED, first, shift * _SHIFT_GROWTH)
@@ -117,7 +117,7 @@ class System:
         return Direction(step, pairs, -jnp.sum(gradient * step))
 
     def room(self, direction: Direction) -> tuple[Array, Array]:
-        """The reciprocals of the longest steps that keep the slacks, and the multipliers, positive."""
+        """1 / the longest steps that keep the slacks, and the multipliers, positive."""
         primal = dual = jnp.zeros_like(direction.descent)
         for block, change in zip(self.blocks, direction.pairs, strict=True):
             primal = jnp.maximum(primal, jnp.max(-change.slack / block.pair.slack))

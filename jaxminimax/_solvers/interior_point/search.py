@@ -24,7 +24,7 @@ class Trial(NamedTuple):
     length: Array
     fall: Array
     accepted: Array
-    count: Array
+    trials: Array
     limit: Array
     bends: Array
     errors: tuple[Array, ...]
@@ -62,7 +62,8 @@ def search(
     def attempt(last: Trial) -> Trial:
         bold = last.limit == 1
         aims = [t - jnp.where(bold, c, 0) for t, c in zip(targets, corrections, strict=True)]
-        direction = system.direction(aims, [*last.errors, 0.0][: len(blocks)], push)
+        allowed: list[Array | float] = [*last.errors, 0.0]
+        direction = system.direction(aims, allowed[: len(blocks)], push)
         primal, dual = system.room(direction)
         length = jnp.minimum(last.limit, boundary / primal)
         dual_length = jnp.minimum(1, boundary / dual)
@@ -92,7 +93,7 @@ def search(
             length,
             -change,
             accepted,
-            last.count + 1,
+            last.trials + 1,
             jnp.where(bend, last.limit, shrink * length),
             jnp.where(bend, last.bends + 1, 0),
             tuple(jnp.where(bend, error, 0) for error in errors),
@@ -110,4 +111,4 @@ def search(
         jnp.int32(0),
         tuple(jnp.zeros_like(block.values) for block in maxima(blocks)),
     )
-    return jax.lax.while_loop(lambda t: ~t.accepted & (t.count < _TRIALS), attempt, start)
+    return jax.lax.while_loop(lambda t: ~t.accepted & (t.trials < _TRIALS), attempt, start)

@@ -11,7 +11,7 @@ _LEAST_CURVATURE = 0.2  # Powell's damping keeps this fraction of the curvature 
 
 
 def predicts(matrix: Array, step: Array, change: Array) -> Array:
-    """Whether the matrix foresaw the gradient's change so well that a new Hessian would add little."""
+    """Whether the matrix foresaw the gradient's change so well that a new one adds little."""
     curvature = diagonal(matrix)
     miss = jnp.sum(ratio((change - matrix @ step) ** 2, curvature))
     return jnp.all(curvature > 0) & (miss < _MISS**2 * jnp.sum(ratio(change**2, curvature)))

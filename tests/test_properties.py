@@ -1,0 +1,79 @@
+"""Invariances and certificates, on generated problems."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxminimax as jm
+from benchmarks import planted
+from tests.reference import clarabel, quadratics, random_quadratics, random_set
+
+quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+seeds = st.integers(0, 10_000)
+
+
+def powers(limit):
+    return st.floats(-limit, limit).map(lambda exponent: 10.0**exponent)
+
+
+def restated(y, data, order, factor, offset, units, shift, _):
+    return factor * (quadratics(y / units - shift, *data)[order] + offset)
+
+
+def in_ball(y, data, order, factor, offset, units, shift, row_unit):
+    x = y / units - shift
+    return row_unit * (x @ x - 1)
+
+
+def solve(data, order=(0, 1, 2, 3, 3), factor=1.0, offset=0.0, units=1.0, shift=0.0, row_unit=1.0):
+    units = np.ones(5) * units
+    args = (data, np.array(order), factor, offset, units, shift, row_unit)
+    sol = jm.solve(restated, np.zeros(5), args, ineq=in_ball)
+    assert sol.success, sol
+    return sol.x / units - shift
+
+
+@quick
+@given(seeds, powers(12), st.lists(powers(5), min_size=5, max_size=5), powers(8))
+def test_scaling(seed, factor, units, row_unit):
+    data = random_quadratics(seed)
+    scaled = solve(data, factor=factor, units=np.array(units), row_unit=row_unit)
+    assert_allclose(scaled, solve(data), atol=1e-6)
+
+
+@quick
+@given(seeds, st.floats(-1e6, 1e6), st.floats(-1e4, 1e4))
+def test_shifting(seed, offset, shift):
+    data = random_quadratics(seed)
+    assert_allclose(solve(data, offset=offset, shift=shift), solve(data), atol=1e-6)
+
+
+@quick
+@given(seeds, st.permutations(range(4)), st.integers(0, 3))
+def test_permutation_and_duplication(seed, order, repeated):
+    data = random_quadratics(seed)
+    assert_allclose(solve(data, order=(*order, repeated)), solve(data), atol=1e-6)
+
+
+@quick
+@given(seeds, st.integers(0, 10))
+def test_bounds_enclose_the_optimum(seed, steps):
+    data, (domain, constraints) = random_quadratics(seed), random_set("box", seed)
+    sol = jm.solve(quadratics, np.zeros(5), data, domain=domain, max_steps=steps)
+    optimum, _ = clarabel(data, constraints)
+    assert sol.lower_bound - 1e-7 <= optimum <= sol.value + 1e-7
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["quadratic, degenerate", "no interior", "infeasible, linear", "unbounded, quadratic"],
+)
+def test_planted_verdicts(name):
+    (family,) = (family for family in planted.FAMILIES if family.name == name)
+    for seed in range(20):
+        case = planted.generate(family, 8, seed)
+        sol = case.instance.solve()
+        assert sol.status == case.verdict, (seed, sol)
+        assert not sol.success or planted.error(case, np.asarray(sol.x)) <= 1
