@@ -93,7 +93,7 @@ def probe_curvature(problem: Problem, point: Point, gradient: Array, origin: Arr
 
     Each variable moves in proportion to its own size, so the estimate follows its units.
     """
-    if all(rows.degree <= 1 for rows in problem.functions):
+    if problem.linear:
         return jnp.zeros_like(point.x)
     x = point.x
     size = positive_or(jnp.abs(x) + problem.eps**0.25 * jnp.abs(x - origin), 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax import _monitor
-from jaxminimax._optimality import assess, default_tol
+from jaxminimax._optimality import Assessment, assess, default_tol
 from jaxminimax._problem import Point
 from jaxminimax._progress import show_progress
 from jaxminimax._pytree import select
@@ -15,6 +15,7 @@ from jaxminimax._solvers.base import Solver, Task
 from jaxminimax._status import Cause
 
 _PATH_LIMIT = 16  # the history holds x for up to this many variables
+_NEAR, _FEASIBLE, _INFEASIBLE = range(3)  # the tiers of points, best first
 
 
 class Outcome(NamedTuple):
@@ -73,17 +74,13 @@ def run(
         cause = _monitor.verdict(watch, solver, task, report, assessment, steps)
         cause = jnp.where(fault == Cause.RUNNING, cause, fault)
 
-        # Keep the best point: a nearly optimal one by residual, else a feasible one by value,
-        # else the least infeasible.
-        tier = jnp.where(assessment.infeasibility <= task.tol, 1, 2).astype(jnp.int32)
-        tier = jnp.where(assessment.residual <= almost, 0, tier)
-        score = jnp.where(tier == 1, assessment.value, assessment.violation)
-        score = jnp.where(tier == 0, assessment.residual, score)
-        better = (tier < carry.rank[0]) | ((tier == carry.rank[0]) & (score <= carry.rank[1]))
+        rank = _rank(assessment, task.tol, almost)
+        tier, score = carry.rank
+        better = (rank[0] < tier) | ((rank[0] == tier) & (rank[1] <= score))
         better = (better & jnp.isfinite(assessment.value)) | (steps == 0) | _is_proof(cause)
         rank, point, residual, scale = select(
             better | solver._returns_last(),
-            ((tier, score), report.evidence.point, assessment.residual, assessment.scale),
+            (rank, report.evidence.point, assessment.residual, assessment.scale),
             (carry.rank, carry.outcome.point, carry.outcome.residual, carry.outcome.scale),
         )
 
@@ -103,7 +100,9 @@ def run(
     outcome = Outcome(
         problem.point_at(task.x0), infinity, infinity, jnp.int32(Cause.RUNNING), jnp.int32(-1)
     )
-    carry = _Carry(solver._init(task), _monitor.start(task), (jnp.int32(2), infinity), outcome)
+    carry = _Carry(
+        solver._init(task), _monitor.start(task), (jnp.int32(_INFEASIBLE), infinity), outcome
+    )
     if history is not None:
         shapes = jax.eval_shape(lambda: examine(carry)[2])
         blank = {
@@ -116,6 +115,13 @@ def run(
     solved = (stalled | (cause == Cause.MAX_STEPS)) & (outcome.residual <= task.tol)
     cause = jnp.where(stalled & (outcome.residual <= almost), int(Cause.ALMOST_SOLVED), cause)
     return outcome._replace(cause=jnp.where(solved, int(Cause.SOLVED), cause))
+
+
+def _rank(now: Assessment, tol: Array, almost: Array) -> tuple[Array, Array]:
+    """A point's tier, and its score within the tier. The lowest point is returned."""
+    near, feasible = now.residual <= almost, now.infeasibility <= tol
+    tier = jnp.where(near, _NEAR, jnp.where(feasible, _FEASIBLE, _INFEASIBLE)).astype(jnp.int32)
+    return tier, jnp.where(near, now.residual, jnp.where(feasible, now.value, now.violation))
 
 
 def _is_proof(cause: Array) -> Array:

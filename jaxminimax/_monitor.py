@@ -82,7 +82,8 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
     feasible = now.infeasibility <= task.tol
     change = jnp.abs(now.value - watch.value)
     reopened = now.gap > 4 * watch.gap + now.noise  # the solver has backed off, to come in anew
-    moved = jnp.where(feasible, now.value < watch.best - now.noise, change > now.noise)
+    record = now.value < watch.best - now.noise - task.tol * now.scale
+    moved = jnp.where(feasible, record, change > now.noise)
     if task.problem.constrained:
         shift = jnp.abs(now.violation - watch.violation)
         moved |= ~feasible & ((shift > (1 - _PROGRESS) * now.violation) | reopened)
@@ -94,9 +95,7 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
         first_value,
         jnp.where(steps == 0, variation, first_scale),
         now.value,
-        jnp.where(
-            feasible & (reopened | (now.value < watch.best - now.noise)), now.value, watch.best
-        ),
+        jnp.where(feasible & (reopened | record), now.value, watch.best),
         now.violation,
         jnp.where(improved, now.residual, watch.residual),
         jnp.where(halved | reopened, now.gap, watch.gap),

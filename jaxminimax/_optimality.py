@@ -109,6 +109,7 @@ def assess(
     terms = jnp.sum(slope * near)
     zero_at = jnp.where(stagnant, _VANISHED, _VANISHED / 1000)
     vanished = jnp.where(size < zero_at * terms, _VANISHED * per_tol, 0)
+    felt = scale + jnp.where(stagnant, vanished * terms, 0)
     scale += vanished * terms
     depth = jnp.minimum(jnp.sqrt(size), jnp.sum(root * reach))
     depth = jnp.where(stagnant, _FLAT_BOTTOM * depth, depth)
@@ -125,7 +126,7 @@ def assess(
     else:
         gap = _off_centre(problem, evidence, smoothing)
     # A violation is weighed against the move in x that would change the value by `scale`.
-    length = jnp.minimum(ratio(scale, slope, jnp.inf), ratio(jnp.sqrt(scale), root, jnp.inf))
+    length = jnp.minimum(ratio(felt, slope, jnp.inf), ratio(jnp.sqrt(felt), root, jnp.inf))
     length = jnp.minimum(length, jnp.maximum(reach, problem.eps**0.5 * jnp.max(reach)))
     length += blur * per_tol
     zero = jnp.zeros_like(value)

@@ -52,6 +52,11 @@ class Problem:
         return self.ineq.size + self.eq.size > 0
 
     @property
+    def linear(self) -> bool:
+        """Whether every function is known to be affine."""
+        return all(rows.degree <= 1 for rows in self.functions)
+
+    @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 

@@ -27,6 +27,7 @@ class Aim(NamedTuple):
         targets: by block, the products to aim at.
         corrections: by block, Mehrotra's second-order terms.
         floors: for each maximum, the slack that its active rows keep against stiffness.
+        kept: the part of the gap that `smoothing` keeps open.
         blind: whether the matrix's rounding error shaped the predictor.
     """
 
@@ -36,6 +37,7 @@ class Aim(NamedTuple):
     targets: list[Array]
     corrections: list[Array]
     floors: tuple[Array, ...]
+    kept: Array | float
     blind: Array
 
 
@@ -69,9 +71,9 @@ def aim(
     least = _least_products(task, blocks, floors, now)
     targets = [jnp.where(b.present, barrier + low, 0) for b, low in zip(blocks, least, strict=True)]
     corrections = [trust * ds * dz for ds, dz in predictor.pairs]
-    return Aim(
-        predictor, barrier, centring, targets, corrections, floors, system.safety * sum(errors) > 1
-    )
+    kept = 0.0 if task.smoothing is None else sum(jnp.sum(low) for low in least)
+    blind = system.safety * sum(errors) > 1
+    return Aim(predictor, barrier, centring, targets, corrections, floors, kept, blind)
 
 
 def maxima(blocks: list[Block]) -> list[MaxBlock]:

@@ -68,6 +68,14 @@ class MaxBlock:
         change = jnp.where(self.present, offset - self.centred @ step, 0)
         return _with_multiplier(self.pair, self.stiffness, target, change)
 
+    def gradient(self, multiplier: Array) -> Array:
+        """The block's share of the Lagrangian's gradient."""
+        return multiplier @ self.centred + self.total * self.mean
+
+    def strain(self, step: Array) -> Array:
+        """The change in the multipliers that a further step in x would bring."""
+        return self.stiffness * (self.centred @ step)
+
     def settle(self, values: Array, planned: Array) -> tuple[Array, Array, Array]:
         """Fit the level to the rows' true values after a step that `planned` these slacks.
 
@@ -105,6 +113,12 @@ class BoundBlock:
     def respond(self, target: Array, offset: Array, step: Array) -> Pair:
         change = jnp.where(self.present, -self.signs * step[None], 0)
         return _with_multiplier(self.pair, self.stiffness, target, change)
+
+    def gradient(self, multiplier: Array) -> Array:
+        return jnp.sum(self.signs * multiplier, axis=0)
+
+    def strain(self, step: Array) -> Array:
+        return self.stiffness * self.signs * step[None]
 
 
 Block = MaxBlock | BoundBlock

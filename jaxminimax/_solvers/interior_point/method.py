@@ -22,7 +22,7 @@ from jaxminimax._solvers.interior_point import secant
 from jaxminimax._solvers.interior_point.blocks import diagonal, total_gap
 from jaxminimax._solvers.interior_point.start import blank_state, with_pairs
 from jaxminimax._solvers.interior_point.state import Linearization, Sides, State, point_of
-from jaxminimax._solvers.interior_point.step import advance
+from jaxminimax._solvers.interior_point.step import advance, decisive
 
 _ESCAPES = 3  # how often a stationary point with negative curvature is left
 _COSTLY = 20  # the data's size over the matrices' from which an accurate Hessian is reused
@@ -153,8 +153,7 @@ def _undecided(task: Task, state: State, evidence: Evidence) -> Array | bool:
     if task.smoothing is not None:
         return False
     f, weights = evidence.values[0], evidence.point.weights
-    enough = jnp.maximum(task.tol, task.problem.eps**0.4) / 10
-    return jnp.any((weights > enough) & (jnp.max(f) - f > state.resolution))
+    return jnp.any((weights > decisive(task)) & (jnp.max(f) - f > state.resolution))
 
 
 def _unsettled(problem: Problem, state: State) -> Array | bool:

@@ -44,7 +44,7 @@ class System:
         fixed: Array | None,
         sharpen: Array | None,
     ) -> None:
-        self.blocks, self.fixed = blocks, fixed
+        self.blocks, self.fixed, self.sharpen = blocks, fixed, sharpen
         eps = float(jnp.finfo(hessian.dtype).eps)
         matrix = hessian
         for block in blocks:
@@ -115,6 +115,22 @@ class System:
             for block, target, (_, offset) in zip(self.blocks, targets, forces, strict=True)
         )
         return Direction(step, pairs, -jnp.sum(gradient * step))
+
+    def balanced(self, direction: Direction) -> Direction:
+        """The direction with multipliers rid of the error that a sharpened solve leaves in them."""
+        if self.sharpen is None:
+            return direction
+
+        def refined() -> tuple[Pair, ...]:
+            changes = list(zip(self.blocks, direction.pairs, strict=True))
+            miss = sum(b.gradient(b.pair.multiplier + change.multiplier) for b, change in changes)
+            if self.fixed is not None:
+                miss = jnp.where(self.fixed, 0, miss)
+            step = -_linalg.solve(self.factor, jnp.asarray(miss))
+            return tuple(Pair(ds, dz + block.strain(step)) for block, (ds, dz) in changes)
+
+        pairs = jax.lax.cond(self.sharpen, refined, lambda: direction.pairs)
+        return direction._replace(pairs=pairs)
 
     def room(self, direction: Direction) -> tuple[Array, Array]:
         """1 / the longest steps that keep the slacks, and the multipliers, positive."""

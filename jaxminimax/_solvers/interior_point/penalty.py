@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxminimax._evidence import Evidence
 from jaxminimax._numerics import positive_or
-from jaxminimax._solvers.interior_point.blocks import MaxBlock, Pair, total_gap
+from jaxminimax._solvers.interior_point.blocks import MaxBlock, Pair
 from jaxminimax._solvers.interior_point.search import Trial
 from jaxminimax._solvers.interior_point.state import Penalty
 
@@ -30,6 +30,8 @@ def adapt(
     level: Array,
     predicted: Array,
     trial: Trial,
+    gap: Array,
+    curved_down: Array,
     unmet: Array,
     drifting: Array,
     needed: Array,
@@ -41,15 +43,17 @@ def adapt(
         level: the constraints' level u before the step, which is the zero row's slack.
         predicted: its change in the predictor.
         trial: the step.
+        gap: the part of the duality gap after it that is still to be closed.
+        curved_down: whether it followed negative curvature, and so says nothing of the weight.
         unmet: whether the constraints were violated.
         drifting: whether they were violated by more than a small fraction of their terms.
         needed: an estimate of the least exact weight.
     """
-    pairs, gap = trial.pairs, total_gap(trial.pairs)
+    pairs = trial.pairs
     reached = pairs[1].slack[-1]
     lax = (predicted > -level / 2) & (gap < _SETTLED * penalty.weight * reached)
     escaping = (reached > level) & (trial.fall > _GROWTH * gap)
-    grow = (unmet & lax & (trial.length > _LONG_STEP)) | (drifting & escaping)
+    grow = (unmet & lax & (trial.length > _LONG_STEP) & ~curved_down) | (drifting & escaping)
     # A start far away leaves a penalty that suited the gradients there. Once lowering it has
     # proved a mistake, it stays.
     lower = ~grow & ~penalty.final & (penalty.weight > _EXCESS * needed)

@@ -63,7 +63,7 @@ def search(
         bold = last.limit == 1
         aims = [t - jnp.where(bold, c, 0) for t, c in zip(targets, corrections, strict=True)]
         allowed: list[Array | float] = [*last.errors, 0.0]
-        direction = system.direction(aims, allowed[: len(blocks)], push)
+        direction = system.balanced(system.direction(aims, allowed[: len(blocks)], push))
         primal, dual = system.room(direction)
         length = jnp.minimum(last.limit, boundary / primal)
         dual_length = jnp.minimum(1, boundary / dual)

@@ -43,7 +43,6 @@ def blank_state(task: Task) -> State:
         penalty=penalty,
         floors=(zero,) * (1 + problem.constrained),
         sharp=false,
-        sharpened=false,
         scale=zero,
         damping=zero + _FIRST_DAMPING,
         shift=zero,

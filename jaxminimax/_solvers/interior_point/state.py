@@ -45,7 +45,6 @@ class State(NamedTuple):
         penalty: the constraints' term, if there are any.
         floors: for each maximum, the slack that its active rows keep.
         sharp: whether a linear problem's matrix has proved to need a second factorisation.
-        sharpened: whether the last step had one.
         scale: the size of the changes in value at present.
         damping: the Levenberg-Marquardt parameter.
         shift: the inertia correction of the last step.
@@ -63,7 +62,6 @@ class State(NamedTuple):
     penalty: Penalty | None
     floors: tuple[Array, ...]
     sharp: Array
-    sharpened: Array
     scale: Array
     damping: Array
     shift: Array

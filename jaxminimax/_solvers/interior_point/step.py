@@ -30,7 +30,13 @@ _LAG = 1e-3  # no product of slack and multiplier may fall below this fraction o
 _CREDIT_KEPT = 0.7  # of past falls, from step to step; below 1, so that the rises have a sum
 _CREDIT_LIMIT = 0.01  # of the value's local scale, so that a far start earns no licence
 _SHARP_REACH = 1e-3  # of x: how far rounding may move it in one step
+_DECISIVE = 5e-8  # resolving less costs steps, and gains digits of x that few can use
 _SHORT_STEP = 0.1  # a step that the line search cuts below this is damped next time
+
+
+def decisive(task: Task) -> Array:
+    """The weight, and the relative slack, above which a component clearly has some."""
+    return jnp.maximum(2 * task.tol, _DECISIVE)
 
 
 def advance(
@@ -45,19 +51,15 @@ def advance(
     sides = Sides.of(problem)
     blocks = _blocks(problem, state, local, sides)
     slope = evidence.objective_magnitude + evidence.constraint_magnitude
-    linear = all(rows.degree <= 1 for rows in problem.functions)
+    linear = problem.linear
     scale = state.scale
     if linear:  # once sharp, only the damping bounds a step in a direction that nothing depends on
         extent = jnp.sum(slope * (jnp.abs(state.x) + jnp.abs(state.x - task.origin)))
         scale = jnp.maximum(scale, jnp.where(state.sharp, _SHARP_REACH * extent, 0))
     metric = jnp.abs(diagonal(hessian)) + slope / scale * slope
-    # A sharp step gains in x and loses in the multipliers, so at the end plain ones come between.
-    sharpen = state.sharp & ~(
-        state.sharpened & (total_gap(state.pairs) < task.tol * now.scale + 4 * now.noise)
-    )
     fixed = None if sides is None else sides.fixed
     system = System(
-        blocks, hessian, metric, state.damping, state.shift, fixed, sharpen if linear else None
+        blocks, hessian, metric, state.damping, state.shift, fixed, state.sharp if linear else None
     )
     plan = aim(task, system, state.floors, state.sharp, now)
 
@@ -99,6 +101,8 @@ def advance(
             level,
             plan.predictor.pairs[1].slack[-1],
             trial._replace(pairs=pairs),
+            jnp.abs(total_gap(pairs) - plan.kept),
+            system.shift > 0,
             now.infeasibility > task.tol if task.smoothing is None else level > 4 * slacks[1],
             now.drift > eps**0.55,
             penalty.needed_weight(maxima(blocks)[1], evidence, system.metric),
@@ -115,7 +119,6 @@ def advance(
         fading=tuple(fading),
         penalty=adapted,
         floors=plan.floors,
-        sharpened=sharpen,
         sharp=state.sharp | (plan.blind & linear),
         scale=jnp.maximum(jnp.abs(trial.fall) + gap, state.scale / 10),
         damping=jnp.clip(damping, eps, 1 / eps),
@@ -123,7 +126,7 @@ def advance(
         escapes=state.escapes + escape.astype(jnp.int32),
         length=trial.length,
         credit=_CREDIT_KEPT * jnp.maximum(state.credit + trial.fall, 0),
-        resolution=jnp.maximum(task.tol, eps**0.4) * now.scale / 10 + 4 * now.noise,
+        resolution=decisive(task) * now.scale + 4 * now.noise,
     )
     if adapted is None:
         return state
