@@ -15,6 +15,7 @@ from jaxminimax._solvers.base import Solver, Task
 from jaxminimax._status import Cause
 
 _PATH_LIMIT = 16  # the history holds x for up to this many variables
+_BLUR = 100  # tolerances within which a difference in value may be the measure's own
 _NEAR, _FEASIBLE, _INFEASIBLE = range(3)  # the tiers of points, best first
 
 
@@ -29,10 +30,18 @@ class Outcome(NamedTuple):
     history: dict[str, Array] | None = None
 
 
+class _Rank(NamedTuple):
+    """Points are ordered by value where that differs clearly, else by tier and then score."""
+
+    tier: Array
+    score: Array
+    value: Array
+
+
 class _Carry(NamedTuple):
     state: Any
     watch: _monitor.Watch
-    rank: tuple[Array, Array]
+    rank: _Rank
     outcome: Outcome
 
 
@@ -71,12 +80,18 @@ def run(
         report, assessment, figures = examine(carry)
         steps = carry.outcome.steps + 1
         watch = _monitor.update(carry.watch, task, report, assessment, steps)
+        rank, best = _rank(assessment, task.tol, almost), carry.rank
+        excess = assessment.value - best.value
+        margin = 2 * almost * jnp.minimum(assessment.scale, carry.outcome.scale)
+        differs = (jnp.maximum(rank.tier, best.tier) < _INFEASIBLE) & (jnp.abs(excess) > margin)
+        # A point that is resolved too coarsely to tell it from a much better one proves nothing.
+        blurred = differs & (excess > 0) & (excess < _BLUR * task.tol * assessment.scale)
+        report = report._replace(suspect=report.suspect | blurred)
         cause = _monitor.verdict(watch, solver, task, report, assessment, steps)
         cause = jnp.where(fault == Cause.RUNNING, cause, fault)
 
-        rank = _rank(assessment, task.tol, almost)
-        tier, score = carry.rank
-        better = (rank[0] < tier) | ((rank[0] == tier) & (rank[1] <= score))
+        better = (rank.tier < best.tier) | ((rank.tier == best.tier) & (rank.score <= best.score))
+        better = jnp.where(differs, excess < 0, better)
         better = (better & jnp.isfinite(assessment.value)) | (steps == 0) | _is_proof(cause)
         rank, point, residual, scale = select(
             better | solver._returns_last(),
@@ -100,9 +115,8 @@ def run(
     outcome = Outcome(
         problem.point_at(task.x0), infinity, infinity, jnp.int32(Cause.RUNNING), jnp.int32(-1)
     )
-    carry = _Carry(
-        solver._init(task), _monitor.start(task), (jnp.int32(_INFEASIBLE), infinity), outcome
-    )
+    worst = _Rank(jnp.int32(_INFEASIBLE), infinity, infinity)
+    carry = _Carry(solver._init(task), _monitor.start(task), worst, outcome)
     if history is not None:
         shapes = jax.eval_shape(lambda: examine(carry)[2])
         blank = {
@@ -117,11 +131,11 @@ def run(
     return outcome._replace(cause=jnp.where(solved, int(Cause.SOLVED), cause))
 
 
-def _rank(now: Assessment, tol: Array, almost: Array) -> tuple[Array, Array]:
-    """A point's tier, and its score within the tier. The lowest point is returned."""
+def _rank(now: Assessment, tol: Array, almost: Array) -> _Rank:
     near, feasible = now.residual <= almost, now.infeasibility <= tol
     tier = jnp.where(near, _NEAR, jnp.where(feasible, _FEASIBLE, _INFEASIBLE)).astype(jnp.int32)
-    return tier, jnp.where(near, now.residual, jnp.where(feasible, now.value, now.violation))
+    score = jnp.where(near, now.residual, jnp.where(feasible, now.value, now.violation))
+    return _Rank(tier, score, now.value)
 
 
 def _is_proof(cause: Array) -> Array:

@@ -96,8 +96,8 @@ def assess(
     hidden = jnp.where(curvature > 0, jnp.minimum(radius, travel), 0)
     # The 1 only makes the test stricter, so that a start far away cannot loosen it.
     near = jnp.minimum(travel, 1)
-    nearby = jnp.where(stagnant, near, 0)
-    blur = rounding * (jnp.abs(x) + hidden) + _FINEST * travel + problem.eps**0.75 * nearby
+    coarse = jnp.where(stagnant, problem.eps**0.75, problem.eps**1.75)  # lest float32 underflow
+    blur = rounding * (jnp.abs(x) + hidden) + _FINEST * travel + coarse.astype(x.dtype) * near
     bend = jnp.sum(root * blur)
     noise = rounding * size + jnp.sum(slope * blur) + bend**2
 

@@ -64,8 +64,11 @@ def aim(
     # rows then keep a slack, which is the same for all and so does not move the solution.
     errors = [_HEADROOM * ratio(b.rounding(predictor.x), predictor.descent) for b in maxima(blocks)]
     widest = jnp.where(sharp, 0, _WIDEST_FLOOR * now.scale)
+    # Stationarity that lags behind a closed gap shows it too, where noise masks the estimate.
+    lagging = (now.gap < task.tol * now.scale) & (now.stationarity > task.tol)
+    least_rise = jnp.where(lagging, _HEADROOM, 0.1)
     floors = tuple(
-        jnp.minimum(jnp.maximum(error * b.typical_slack, floor / 10), widest / b.total)
+        jnp.minimum(jnp.fmax(error * b.typical_slack, least_rise * floor), widest / b.total)
         for b, error, floor in zip(maxima(blocks), errors, floors, strict=True)
     )
     least = _least_products(task, blocks, floors, now)

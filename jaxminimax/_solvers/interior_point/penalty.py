@@ -51,8 +51,10 @@ def adapt(
     """
     pairs = trial.pairs
     reached = pairs[1].slack[-1]
-    lax = (predicted > -level / 2) & (gap < _SETTLED * penalty.weight * reached)
-    escaping = (reached > level) & (trial.fall > _GROWTH * gap)
+    tolerated = predicted > -level / 2
+    lax = tolerated & (gap < _SETTLED * penalty.weight * reached)
+    # Curved constraints raise the level a little in any step along them.
+    escaping = (reached > jnp.where(tolerated, 1, _GROWTH) * level) & (trial.fall > _GROWTH * gap)
     grow = (unmet & lax & (trial.length > _LONG_STEP) & ~curved_down) | (drifting & escaping)
     # A start far away leaves a penalty that suited the gradients there. Once lowering it has
     # proved a mistake, it stays.

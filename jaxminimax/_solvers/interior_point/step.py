@@ -89,7 +89,7 @@ def advance(
     ]
     fading[0] &= trial.pairs[0].multiplier < jnp.max(trial.pairs[0].multiplier)
     pairs = tuple(
-        Pair(s, jnp.where(block.present, jnp.maximum(z, _LAG * plan.barrier / s), 0))
+        Pair(s, jnp.where(block.present, jnp.fmax(z, _LAG * plan.barrier / s), 0))
         for (s, z), block in zip(trial.pairs, blocks, strict=True)
     )
     adapted = state.penalty
@@ -111,7 +111,7 @@ def advance(
     # Damping as strong as the curvature along the predictor would have halved it.
     halving = ratio(plan.predictor.descent, jnp.sum(system.metric * plan.predictor.x**2))
     damping = jnp.where(
-        trial.limit < _SHORT_STEP, jnp.maximum(10 * state.damping, halving), state.damping / 100
+        trial.limit < _SHORT_STEP, jnp.fmax(10 * state.damping, halving), state.damping / 100
     )
     state = state._replace(
         x=trial.x,
