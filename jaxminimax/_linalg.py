@@ -12,6 +12,11 @@ def gram(matrix: Array) -> Array:
     return jax.lax.dot_general(matrix, matrix, (((0,), (0,)), ((), ())))
 
 
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """matrix' diag(weights) matrix."""
+    return jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
+
+
 @jax.jit
 def inverse_cholesky(matrix: Array) -> Array:
     """The inverse of the Cholesky factor. A CPU kernel recognises this call by its name."""

@@ -1,4 +1,4 @@
-"""Choose how a computation, and a batch of them, runs. All use of experimental JAX is here."""
+"""Choose how a computation, and a batch of them, runs."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ import jaxlib
 from jax import Array
 from jax.extend import core
 
+from jaxminimax._cpu.attributes import as_kernel
 from jaxminimax._cpu.rewrite import Unsupported, evaluate
 
 T = TypeVar("T")
@@ -74,13 +75,9 @@ def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
         return [value if value.size else None for value in values]
 
     def kernel(*values: Array) -> Sequence[Array]:
-        from jax.experimental.xla_metadata import set_xla_metadata
-
         operands = jax.lax.optimization_barrier(present(values))
         results, witness = rewritten(operands)
-        # As a context manager this would also mark every call inside, which stops their fusion.
-        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-        return jax.lax.optimization_barrier((results, witness))[0]
+        return jax.lax.optimization_barrier((results, as_kernel(witness)))[0]
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     try:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxminimax._cpu.attributes import apart
 from jaxminimax._jaxpr import apply, interpret
 
 _LIBRARY_SIZE = 4096  # XLA hands a reduction of this many elements to YNNPACK
@@ -148,20 +149,29 @@ def _dot(
         side = jnp.transpose(jnp.asarray(side, dtype), (*contracted, *batch, *free))
         arranged.append(side.reshape([math.prod(group) for group in groups]))
         shapes.append(groups)
-    left, right = arranged[0][..., None], arranged[1][:, :, None]
     shape = (*shapes[0][1], *shapes[0][2], *shapes[1][2])
     stride = (_LIBRARY_SIZE - 1) // max(math.prod(shape), 1)
-    if len(left) > _MOST_PIECES * stride:
+    if len(arranged[0]) > _MOST_PIECES * stride:
         raise Unsupported("dot_general")
-    pieces = [
-        jnp.sum(left[start : start + stride] * right[start : start + stride], axis=0, dtype=dtype)
-        for start in range(0, max(len(left), 1), stride)
-    ]
-    return [sum(pieces[1:], pieces[0]).reshape(shape)]
+
+    def product(left: Array, right: Array) -> Array:
+        left, right = left[..., None], right[:, :, None]
+        pieces = [
+            jnp.sum(left[k : k + stride] * right[k : k + stride], axis=0, dtype=dtype)
+            for k in range(0, max(len(left), 1), stride)
+        ]
+        return sum(pieces[1:], pieces[0])
+
+    rereads = min(side.shape[2] for side in arranged) > 1 and all(side.size for side in arranged)
+    return [(apart(product, *arranged) if rereads else product(*arranged)).reshape(shape)]
 
 
 def _row(matrix: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
+
+
+def _subtract_outer(matrix: Array, column: Array, row: Array) -> Array:
+    return matrix - column[:, None] * row[None]
 
 
 def _inverse_cholesky(matrix: Array) -> list[Array]:
@@ -176,7 +186,7 @@ def _inverse_cholesky(matrix: Array) -> list[Array]:
         k, rows = state
         row = _row(rows, k)
         multiples = jnp.where(index > k, row[:n] * (1 / _row(row, k)), 0)
-        return k + 1, rows - multiples[:, None] * row[None]
+        return k + 1, apart(_subtract_outer, rows, multiples, row)
 
     start = (jnp.int32(0), jnp.concatenate([matrix.T, diagonal.astype(matrix.dtype)], axis=1))
     rows = lax.while_loop(lambda state: state[0] < n - 1, eliminate, start)[1]

@@ -35,20 +35,20 @@ class MaxBlock:
         self.present = values > -jnp.inf
         self.values = jnp.where(self.present, values, 0)
         self.pair, self.total = pair, total
-        self.stiffness = pair.multiplier / pair.slack
-        self.share = self.stiffness / jnp.sum(self.stiffness)
+        self.nearness = 1 / pair.slack
+        self.stiffness = pair.multiplier * self.nearness
+        self.share = self.stiffness * (1 / jnp.sum(self.stiffness))
         self.typical_slack = total / jnp.sum(self.stiffness)
         self.mean = self.share @ jacobian
         self.centred = jacobian - self.mean[None]
-        self.root = jnp.sqrt(self.stiffness)[:, None] * self.centred
-        self.matrix = _linalg.gram(self.root)
+        self.matrix = _linalg.weighted_gram(self.centred, self.stiffness)
 
     def add_to(self, matrix: Array) -> Array:
         return matrix + self.matrix
 
     def seen_through(self, transform: Array) -> Array:
-        """transform @ matrix @ transform', with only the rounding error of the root."""
-        return _linalg.gram(self.root @ transform.T)
+        """transform @ matrix @ transform', with only the rounding error of the rows."""
+        return _linalg.weighted_gram(self.centred @ transform.T, self.stiffness)
 
     def rounding(self, step: Array) -> Array:
         """The rounding error of step' matrix step."""
@@ -59,14 +59,14 @@ class MaxBlock:
 
         `error` is the nonlinearity that the step should allow for in each row.
         """
-        pull = target / self.pair.slack + self.stiffness * error
+        pull = target * self.nearness + self.stiffness * error
         rise = (jnp.sum(pull) - self.total) / jnp.sum(self.stiffness)
         gradient = (pull - self.stiffness * rise) @ self.centred + self.total * self.mean
         return gradient, rise - error
 
     def respond(self, target: Array, offset: Array, step: Array) -> Pair:
         change = jnp.where(self.present, offset - self.centred @ step, 0)
-        return _with_multiplier(self.pair, self.stiffness, target, change)
+        return _with_multiplier(self, target, change)
 
     def gradient(self, multiplier: Array) -> Array:
         """The block's share of the Lagrangian's gradient."""
@@ -99,7 +99,8 @@ class BoundBlock:
 
     def __init__(self, signs: Array, present: Array, pair: Pair) -> None:
         self.signs, self.present, self.pair = signs, present, pair
-        self.stiffness = pair.multiplier / pair.slack
+        self.nearness = 1 / pair.slack
+        self.stiffness = pair.multiplier * self.nearness
 
     def add_to(self, matrix: Array) -> Array:
         return add_diagonal(matrix, jnp.sum(self.stiffness, axis=0))
@@ -108,11 +109,11 @@ class BoundBlock:
         return (transform * jnp.sum(self.stiffness, axis=0)[None]) @ transform.T
 
     def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
-        return jnp.sum(self.signs * target / self.pair.slack, axis=0), jnp.zeros((), target.dtype)
+        return jnp.sum(self.signs * target * self.nearness, axis=0), jnp.zeros((), target.dtype)
 
     def respond(self, target: Array, offset: Array, step: Array) -> Pair:
         change = jnp.where(self.present, -self.signs * step[None], 0)
-        return _with_multiplier(self.pair, self.stiffness, target, change)
+        return _with_multiplier(self, target, change)
 
     def gradient(self, multiplier: Array) -> Array:
         return jnp.sum(self.signs * multiplier, axis=0)
@@ -124,8 +125,8 @@ class BoundBlock:
 Block = MaxBlock | BoundBlock
 
 
-def _with_multiplier(pair: Pair, stiffness: Array, target: Array, change: Array) -> Pair:
-    return Pair(change, target / pair.slack - pair.multiplier - stiffness * change)
+def _with_multiplier(block: Block, target: Array, change: Array) -> Pair:
+    return Pair(change, target * block.nearness - block.pair.multiplier - block.stiffness * change)
 
 
 def centred(values: Array, known: Array | None, gap: Array, total: Array | float) -> Pair:

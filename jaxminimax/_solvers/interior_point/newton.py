@@ -136,7 +136,7 @@ class System:
         """1 / the longest steps that keep the slacks, and the multipliers, positive."""
         primal = dual = jnp.zeros_like(direction.descent)
         for block, change in zip(self.blocks, direction.pairs, strict=True):
-            primal = jnp.maximum(primal, jnp.max(-change.slack / block.pair.slack))
+            primal = jnp.maximum(primal, jnp.max(-change.slack * block.nearness))
             fall = jnp.where(
                 block.pair.multiplier > 0, -change.multiplier / block.pair.multiplier, 0
             )

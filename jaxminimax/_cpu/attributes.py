@@ -1,0 +1,28 @@
+"""XLA's attributes for a call. They are experimental, and this is their only use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+
+def as_kernel(result: Array) -> Array:
+    """Have the jitted call that gave `result` compiled as one CPU kernel."""
+    return _marked(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def apart(function: Callable[..., Array], *operands: Array) -> Array:
+    """`function(*operands)` on stored operands.
+
+    XLA would fuse their computation into it, and so repeat it for every entry of the result. An
+    optimisation barrier does not prevent that on CPU.
+    """
+    return _marked(jax.jit(function)(*operands), inlineable="false")
+
+
+def _marked(result: Array, **attributes: Any) -> Array:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    # As a context manager this would also mark every call inside, which stops their fusion.
+    return set_xla_metadata(result, **attributes)
