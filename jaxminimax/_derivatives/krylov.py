@@ -10,6 +10,7 @@ from jax import Array
 from jaxminimax._derivatives.dense import Solve, Vectors, column_scales
 from jaxminimax._evidence import Evidence
 from jaxminimax._numerics import irregular, positive_or, ratio
+from jaxminimax._short_sums import with_short_sums
 
 _MAX_PRODUCTS = 20_000
 _PROBES = 4
@@ -50,7 +51,8 @@ def krylov_solvers(operators: Operators, evidence: Evidence) -> tuple[Solve, Sol
         scales = jnp.concatenate([lengths, ratio(1, jnp.max(jnp.abs(sizes), axis=0))])
 
         def product(z: Array) -> Array:
-            top, bottom = operators.apply(((scales * z)[:n], (scales * z)[n:]))
+            unknowns = (scales * z)[:n], (scales * z)[n:]
+            top, bottom = with_short_sums(lambda: operators.apply(unknowns), n, z)
             return scales * jnp.concatenate([project(top), bottom])
 
         z = scales * _minres(product, scales * jnp.concatenate([project(first), second]))

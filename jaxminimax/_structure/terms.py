@@ -80,6 +80,10 @@ def _product(a: Array, a_labels: list[int], b: Array, b_labels: list[int], out: 
         # With several axes to contract, XLA would first copy an operand into its transpose.
         a, b = a.reshape(-1, *a.shape[count:]), b.reshape(-1, *b.shape[count:])
         a_labels, b_labels = a_labels[count - 1 :], b_labels[count - 1 :]
+    if count == len(a_labels) == 1 and shared[0] in b_labels[1:-1] and shared[0] not in out:
+        # It would do so too for an inner axis, unless the axes before it count as a batch.
+        position = b_labels.index(shared[0])
+        a, a_labels = jnp.broadcast_to(a, b.shape[: position + 1]), b_labels[: position + 1]
     if set(shared) - set(out):
         return jnp.einsum(a, a_labels, b, b_labels, out)
     # With nothing to contract, einsum would make a batched matrix product that XLA cannot fuse.

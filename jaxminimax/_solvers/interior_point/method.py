@@ -25,7 +25,7 @@ from jaxminimax._solvers.interior_point.state import Linearization, Sides, State
 from jaxminimax._solvers.interior_point.step import advance, decisive
 
 _ESCAPES = 3  # how often a stationary point with negative curvature is left
-_COSTLY = 20  # the data's size over the matrices' from which an accurate Hessian is reused
+_COSTLY = 20  # the data's size over the matrices' from which derivatives are reused
 _DISPATCH = 2000  # entries whose arithmetic costs as much as dispatching a step
 _DENSE_COPIES = 4  # how many arrays the size of the Jacobian, or of the Hessian, are alive at once
 
@@ -79,14 +79,24 @@ class InteriorPoint(Solver):
 
     def _init(self, task: Task) -> State:
         state = blank_state(task)
-        if self.hessian == "exact" and not _costly_hessian(task.problem):
+        if _costly(task.problem, 2):
+            shapes = jax.eval_shape(lambda x: Linearization.at(task.problem, x), state.x)
+            state = state._replace(local=jax.tree.map(jnp.zeros_like, shapes))
+        if self.hessian == "exact" and not _costly(task.problem, NONLINEAR):
             return state
         zero = jnp.zeros_like(state.x)
         return state._replace(secant=(jnp.outer(zero, zero), zero, zero))
 
     def _report(self, task: Task, state: State) -> Report:
         problem = task.problem
-        local = Linearization.at(problem, state.x)
+        if state.local is None:
+            local = Linearization.at(problem, state.x)
+        else:
+            known = state.local
+            local = jax.lax.cond(
+                state.blank, lambda: Linearization.at(problem, state.x), lambda: known
+            )
+            state = state._replace(local=local)
         state = jax.lax.cond(state.blank, lambda: with_pairs(task, state, local), lambda: state)
         multipliers = point_of(problem, state, purified=False).multipliers
         point = point_of(problem, state, purified=True)
@@ -131,9 +141,9 @@ class InteriorPoint(Solver):
         return state._replace(secant=(hessian, state.x - before.x, gradient))
 
 
-def _costly_hessian(problem: Problem) -> bool:
-    """Whether the Hessian, at about n passes over the data, outweighs the rest of a step."""
-    bulk = sum(rows.bulk for rows in problem.functions if rows.degree == NONLINEAR)
+def _costly(problem: Problem, degree: int) -> bool:
+    """Whether passes over the data of functions of at least this degree dominate a step."""
+    bulk = sum(rows.bulk for rows in problem.functions if rows.degree >= degree)
     entries = problem.n * (problem.n + sum(rows.size for rows in problem.functions))
     return bulk > _COSTLY * max(entries, _DISPATCH)
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxminimax._solvers.interior_point.barrier import Aim, maxima
 from jaxminimax._solvers.interior_point.blocks import MaxBlock, Pair
 from jaxminimax._solvers.interior_point.newton import System
+from jaxminimax._solvers.interior_point.state import Linearization
 
 _ARMIJO = 1e-4
 _TRIALS = 50
@@ -20,6 +21,7 @@ class Trial(NamedTuple):
     """A trial point, and how to form the next one if it is rejected."""
 
     x: Array
+    local: Linearization | None
     pairs: tuple[Pair, ...]
     length: Array
     fall: Array
@@ -33,7 +35,8 @@ class Trial(NamedTuple):
 def search(
     system: System,
     x: Array,
-    evaluate: Callable[[Array], tuple[Array, Sequence[Array]]],
+    local: Linearization | None,
+    evaluate: Callable[[Array], tuple[Array, Linearization | None, Sequence[Array]]],
     plan: Aim,
     push: Array,
     boundary: Array,
@@ -49,7 +52,8 @@ def search(
     Args:
         system: the factorised Newton system.
         x: the current point.
-        evaluate: a point -> that point within the bounds, and each maximum's rows there.
+        local: the linearisation there, if trials are to carry theirs.
+        evaluate: a point -> that point within the bounds, its `local`, and each maximum's rows.
         plan: what the predictor says to aim at.
         push: an addition to the gradient.
         boundary: the fraction of the way to a zero slack or multiplier that a step may go.
@@ -67,7 +71,7 @@ def search(
         primal, dual = system.room(direction)
         length = jnp.minimum(last.limit, boundary / primal)
         dual_length = jnp.minimum(1, boundary / dual)
-        moved, rows = evaluate(x + length * direction.x)
+        moved, there, rows = evaluate(x + length * direction.x)
 
         change = jnp.zeros_like(length)
         pairs, errors = [], []
@@ -89,6 +93,7 @@ def search(
         )
         return Trial(
             moved,
+            there,
             tuple(pairs),
             length,
             -change,
@@ -102,6 +107,7 @@ def search(
     one = jnp.ones_like(noise)
     start = Trial(
         x,
+        local,
         tuple(block.pair for block in blocks),
         one,
         one,

@@ -53,6 +53,7 @@ class State(NamedTuple):
         credit: what recent steps have gained, of which a full step may give some back.
         resolution: how far below the maximum a component may be and still count as active.
         secant: the last Hessian, the last step, and the gradient before it; if they are used.
+        local: the linearisation at x, if the functions are too costly to evaluate twice there.
     """
 
     x: Array
@@ -70,6 +71,7 @@ class State(NamedTuple):
     credit: Array
     resolution: Array
     secant: tuple[Array, ...] = ()
+    local: "Linearization | None" = None
 
 
 class Linearization(NamedTuple):

@@ -69,16 +69,21 @@ def advance(
     size = jnp.sqrt(system.metric * depth)
     push = jnp.where(escape, eps**0.125 * size * irregular(problem.n, problem.dtype), 0)
 
-    def evaluate(x: Array) -> tuple[Array, list[Array]]:
+    def evaluate(x: Array) -> tuple[Array, Linearization | None, list[Array]]:
         x = problem.domain.project(jnp.where(jnp.isfinite(x), x, state.x))
-        f, g, h = problem.values(x)
-        return x, [f] if state.penalty is None else [f, penalty_rows(g, h, state.penalty.units)]
+        there = None if state.local is None else Linearization.at(problem, x)
+        f, g, h = problem.values(x) if there is None else there.values
+        rows = [f] if state.penalty is None else [f, penalty_rows(g, h, state.penalty.units)]
+        return x, there, rows
 
     boundary = 1 - jnp.clip(plan.centring, eps**0.5, 1 - _BOUNDARY)
     credit = jnp.minimum(state.credit, _CREDIT_LIMIT * now.scale)
     noise = now.noise + jnp.where(escape, eps**0.125 * depth, 0)
-    trial = search(system, state.x, evaluate, plan, push, boundary, noise, credit)
-    standstill = trial._replace(x=state.x, pairs=state.pairs, length=0.0, limit=0.0, fall=0.0)  # type: ignore[arg-type]
+    trial = search(system, state.x, state.local, evaluate, plan, push, boundary, noise, credit)
+    zero = jnp.zeros_like(noise)
+    standstill = trial._replace(
+        x=state.x, local=state.local, pairs=state.pairs, length=zero, limit=zero, fall=zero
+    )
     trial = select(trial.accepted, trial, standstill)
 
     gap, slacks = total_gap(trial.pairs), least_slacks(blocks, plan.floors, now)
@@ -115,6 +120,7 @@ def advance(
     )
     state = state._replace(
         x=trial.x,
+        local=trial.local,
         pairs=pairs,
         fading=tuple(fading),
         penalty=adapted,
