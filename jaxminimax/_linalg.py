@@ -7,6 +7,14 @@ from jax import Array
 _INVERTED = 24  # up to this size, a factor is kept as its inverse: products beat substitutions
 
 
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(diagonal.size, dtype=bool), matrix + diagonal[None], matrix)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
 def gram(matrix: Array) -> Array:
     """matrix' matrix."""
     return jax.lax.dot_general(matrix, matrix, (((0,), (0,)), ((), ())))

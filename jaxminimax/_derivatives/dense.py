@@ -1,17 +1,22 @@
 """Solve the linearised conditions with dense matrices, singular or not.
 
-The scaled matrix is regularised and factorised, and the solution refined against the true
-matrix. What is singular to within the regularisation gets the least-squares solution.
+A well-conditioned system yields to one Cholesky factorisation of H + A'A / delta. Any other is
+regularised and factorised whole. Either way the solution is refined against the true matrix. What
+is singular to within the regularisation gets the least-squares solution.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax import _linalg
+from jaxminimax._cpu import accelerated
 from jaxminimax._evidence import Evidence
 from jaxminimax._numerics import positive_or, ratio
+from jaxminimax._pytree import select
 
 Vectors = tuple[Array, Array]
 Solve = Callable[[Vectors], Vectors]
@@ -46,37 +51,93 @@ def dense_solvers(
         stride: the factor of the normal in the projection.
         evidence: for the scales.
     """
-    n = len(hessian)
-    eps = float(jnp.finfo(hessian.dtype).eps)
+    corner = hessian
+    if projection is not None:
+        identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+        corner = hessian @ projection + (identity - projection) / stride
 
-    def solve(transpose: bool, right: Vectors) -> Vectors:
-        corner = hessian
-        if projection is not None:
-            corner = hessian @ projection + (jnp.eye(n, dtype=hessian.dtype) - projection) / stride
-        curvature = jnp.abs(jnp.diagonal(corner))
+    def scaled(right: Vectors, method: Callable[..., tuple[Array, ...]]) -> tuple[Array, ...]:
         slope = evidence.objective_magnitude + evidence.constraint_magnitude
-        lengths = column_scales(curvature, slope, evidence)
+        lengths = column_scales(jnp.abs(_linalg.diagonal(corner)), slope, evidence)
         sizes = jnp.max(jnp.maximum(jnp.abs(rows), magnitudes) * lengths[None], axis=1)
         units = ratio(1, sizes)
-        # More rows than variables are compressed to n orthogonal combinations.
-        basis, upper = None, units[:, None] * rows * lengths[None]
-        if len(rows) > n:
-            basis, upper = jnp.linalg.qr(upper)
-        lower = (
-            upper if projection is None else (upper / lengths[None]) @ projection * lengths[None]
+        u, v, *others = method(
+            lengths[:, None] * corner * lengths[None],
+            units[:, None] * rows * lengths[None],
+            None if projection is None else projection / lengths[:, None] * lengths[None],
+            (lengths * right[0], units * right[1]),
         )
-        zeros = jnp.zeros((len(upper),) * 2, upper.dtype)
-        matrix = jnp.block([[lengths[:, None] * corner * lengths[None], upper.T], [lower, zeros]])
-        signs = jnp.concatenate([positive_or(curvature * lengths**2, 1), -1 + zeros[0]])
-        signs = jnp.where(signs > 0, jnp.maximum(signs, eps**0.5), signs)
+        return lengths * u, units * v, *others
 
-        second = units * right[1] if basis is None else (units * right[1]) @ basis
-        vector = jnp.concatenate([lengths * right[0], second])
-        solution = _refined(matrix.T if transpose else matrix, eps**0.75 * signs, vector)
-        v = solution[n:] if basis is None else basis @ solution[n:]
-        return lengths * solution[:n], units * v
+    def solve(transpose: bool, right: Vectors) -> Vectors:
+        def whole() -> Vectors:
+            u, v = scaled(right, functools.partial(_by_lu, transpose))
+            return u, v
 
-    return (lambda right: solve(False, right)), (lambda right: solve(True, right))
+        if projection is not None:
+            return whole()
+        u, v, settled = accelerated(lambda: scaled(right, _by_cholesky), heavy=False)
+        return jax.lax.cond(
+            _in_any_instance(~settled), lambda: select(settled, (u, v), whole()), lambda: (u, v)
+        )
+
+    return functools.partial(solve, False), functools.partial(solve, True)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_instance(flag: Array) -> Array:
+    """A predicate that `vmap` does not batch, so that a branch which none needs is skipped."""
+    return flag
+
+
+@_in_any_instance.def_vmap
+def _over_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _in_any_instance(jnp.any(flag)), False
+
+
+def _by_cholesky(
+    hessian: Array, rows: Array, _projection: None, right: Vectors
+) -> tuple[Array, Array, Array]:
+    """The solution, and whether the refinement has settled on it."""
+    eps = float(jnp.finfo(hessian.dtype).eps)
+    delta = eps**0.5
+    floor = eps * _linalg.diagonal(hessian) / delta + eps
+    factor, _ = _linalg.factorize(_linalg.add_diagonal(hessian + _linalg.gram(rows) / delta, floor))
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        return ~state[2] & (state[3] < _REFINEMENTS)
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, v, _, count = state
+        miss = right[1] - rows @ u
+        du = _linalg.solve(factor, right[0] - hessian @ u + (miss / delta - v) @ rows)
+        dv = (rows @ du - miss) / delta
+        # The multipliers of dependent rows drift by rounding over delta, so `miss` speaks for v.
+        change = jnp.maximum(jnp.max(jnp.abs(du)), jnp.max(jnp.abs(miss)))
+        return u + du, v + dv, change <= eps**0.75 * jnp.max(jnp.abs(u + du)) + least, count + 1
+
+    least = eps**0.9 * jnp.maximum(jnp.max(jnp.abs(right[0])), jnp.max(jnp.abs(right[1])))
+    start = (jnp.zeros_like(right[0]), jnp.zeros_like(right[1]), jnp.bool_(False), jnp.int32(0))
+    u, v, settled, _ = jax.lax.while_loop(unsettled, refine, start)
+    return u, v, settled
+
+
+def _by_lu(
+    transpose: bool, corner: Array, upper: Array, projection: Array | None, right: Vectors
+) -> Vectors:
+    n, eps = len(corner), float(jnp.finfo(corner.dtype).eps)
+    basis, second = None, right[1]
+    if len(upper) > n:  # more rows than variables are compressed to n orthogonal combinations
+        basis, upper = jnp.linalg.qr(upper)
+        second = second @ basis
+    lower = upper if projection is None else upper @ projection
+    zeros = jnp.zeros((len(upper),) * 2, upper.dtype)
+    matrix = jnp.block([[corner, upper.T], [lower, zeros]])
+    curvature = jnp.maximum(positive_or(jnp.abs(jnp.diagonal(corner)), 1), eps**0.5)
+    regularisation = eps**0.75 * jnp.concatenate([curvature, zeros[0] - 1])
+    vector = jnp.concatenate([right[0], second])
+    solution = _refined(matrix.T if transpose else matrix, regularisation, vector)
+    return solution[:n], solution[n:] if basis is None else basis @ solution[n:]
 
 
 def _refined(matrix: Array, regularisation: Array, vector: Array) -> Array:

@@ -52,7 +52,7 @@ class MaxBlock:
 
     def rounding(self, step: Array) -> Array:
         """The rounding error of step' matrix step."""
-        return jnp.finfo(step.dtype).eps * jnp.sum(diagonal(self.matrix) * step**2)
+        return jnp.finfo(step.dtype).eps * jnp.sum(_linalg.diagonal(self.matrix) * step**2)
 
     def force(self, target: Array, error: Array | float) -> tuple[Array, Array]:
         """The block's gradient in the Newton system, and the offsets of its slacks' changes.
@@ -103,7 +103,7 @@ class BoundBlock:
         self.stiffness = pair.multiplier * self.nearness
 
     def add_to(self, matrix: Array) -> Array:
-        return add_diagonal(matrix, jnp.sum(self.stiffness, axis=0))
+        return _linalg.add_diagonal(matrix, jnp.sum(self.stiffness, axis=0))
 
     def seen_through(self, transform: Array) -> Array:
         return (transform * jnp.sum(self.stiffness, axis=0)[None]) @ transform.T
@@ -140,11 +140,3 @@ def centred(values: Array, known: Array | None, gap: Array, total: Array | float
 
 def total_gap(pairs: tuple[Pair, ...]) -> Array:
     return jnp.asarray(sum(jnp.sum(pair.slack * pair.multiplier) for pair in pairs))
-
-
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(diagonal.size, dtype=bool), matrix + diagonal[None], matrix)
-
-
-def diagonal(matrix: Array) -> Array:
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)

@@ -14,12 +14,13 @@ from jax import Array
 
 from jaxminimax._evidence import Evidence, from_jacobians, probe_curvature
 from jaxminimax._jaxpr import NONLINEAR
+from jaxminimax._linalg import diagonal
 from jaxminimax._optimality import Assessment
 from jaxminimax._problem import Problem
 from jaxminimax._pytree import pytree, static
 from jaxminimax._solvers.base import MEMORY_LIMIT, Report, Solver, Task
 from jaxminimax._solvers.interior_point import secant
-from jaxminimax._solvers.interior_point.blocks import diagonal, total_gap
+from jaxminimax._solvers.interior_point.blocks import total_gap
 from jaxminimax._solvers.interior_point.start import blank_state, with_pairs
 from jaxminimax._solvers.interior_point.state import Linearization, Sides, State, point_of
 from jaxminimax._solvers.interior_point.step import advance, decisive

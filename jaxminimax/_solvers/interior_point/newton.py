@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxminimax import _linalg
 from jaxminimax._numerics import positive_or
-from jaxminimax._solvers.interior_point.blocks import Block, Pair, add_diagonal, diagonal
+from jaxminimax._solvers.interior_point.blocks import Block, Pair
 
 _SHIFT_GROWTH = 4.0
 _UNSHIFTED = 2  # attempts that put a failure down to rounding, and leave H as it is
@@ -54,7 +54,7 @@ class System:
         self.metric = positive_or(metric, positive_or(jnp.max(jnp.abs(matrix), axis=0), 1))
         root = jnp.sqrt(self.metric)
         row_sums = root * jnp.sum(jnp.abs(hessian) / root[None], axis=1)
-        rounding = eps * jnp.abs(diagonal(matrix))
+        rounding = eps * jnp.abs(_linalg.diagonal(matrix))
 
         def safety(count: Array) -> Array:
             return jnp.where(count == 0, 1, len(matrix) * (1 + 3 * count)).astype(matrix.dtype)
@@ -64,7 +64,7 @@ class System:
             first = jnp.maximum(last_shift / _SHIFT_GROWTH**2, eps**0.25)
             shift = jnp.where(count == _UNSHIFTED, first, shift * _SHIFT_GROWTH)
             added = safety(count) * rounding + damping * self.metric + shift * row_sums
-            return *_linalg.factorize(add_diagonal(matrix, added)), shift, count + 1
+            return *_linalg.factorize(_linalg.add_diagonal(matrix, added)), shift, count + 1
 
         skipped = jnp.where(last_shift > 0, _UNSHIFTED - 1, 0).astype(jnp.int32)
         self.factor, _, self.shift, attempts = jax.lax.while_loop(

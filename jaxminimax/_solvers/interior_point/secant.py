@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax._linalg import add_diagonal, diagonal
 from jaxminimax._numerics import positive_or, ratio
-from jaxminimax._solvers.interior_point.blocks import add_diagonal, diagonal
 
 _MISS = 0.1
 _LEAST_CURVATURE = 0.2  # Powell's damping keeps this fraction of the curvature along the step

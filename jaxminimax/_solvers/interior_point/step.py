@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._evidence import Evidence
+from jaxminimax._linalg import diagonal
 from jaxminimax._numerics import irregular, positive_or, ratio
 from jaxminimax._optimality import Assessment
 from jaxminimax._problem import Problem
@@ -16,7 +17,6 @@ from jaxminimax._solvers.interior_point.blocks import (
     BoundBlock,
     MaxBlock,
     Pair,
-    diagonal,
     total_gap,
 )
 from jaxminimax._solvers.interior_point.newton import System
