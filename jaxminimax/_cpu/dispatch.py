@@ -1,5 +1,6 @@
 """Choose how a computation, and a batch of them, runs."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -37,9 +38,9 @@ def accelerated(compute: Callable[[], T], heavy: bool) -> T:
     def plain(*values: Array) -> Sequence[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values))()
 
-    kernel = _kernel(jaxpr, inputs) if any(value.size for value in inputs) else None
-    if inputs and (kernel is not None or (heavy and not jaxpr.effects)):
-        results = _by_platform(kernel or plain, plain)(*inputs)
+    rewritten = _rewritten(jaxpr, inputs) if any(value.size for value in inputs) else None
+    if inputs and (rewritten is not None or (heavy and not jaxpr.effects)):
+        results = _by_platform(rewritten or plain, plain, rewritten is not None)(*inputs)
     else:
         results = plain(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -56,43 +57,42 @@ def _on_one_device() -> bool:
         return False
 
 
-def _kernel(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
-    """The jaxpr as one CPU kernel, if that is known to be safe."""
+def _rewritten(jaxpr: core.Jaxpr, inputs: list[Array]) -> _Flat | None:
+    """The jaxpr in a form that compiles as one CPU kernel, if that is known to be safe."""
     if os.environ.get(_SWITCH) == "0" or jaxlib.__version__ not in _TESTED_JAXLIB:
         return None
-
-    @jax.jit
-    def rewritten(values: list[Array | None]) -> tuple[list[Array], Array]:
-        filled = [
-            jnp.zeros(i.shape, i.dtype) if v is None else v
-            for v, i in zip(values, shapes, strict=True)
-        ]
-        # XLA aborts on a kernel with a parameter that it has optimised away, so each is read.
-        witness = jnp.stack([value.reshape(-1)[0] != 0 for value in values if value is not None])
-        return evaluate(jaxpr, filled, ()), witness
-
-    def present(values: Sequence[Any]) -> list[Any]:
-        return [value if value.size else None for value in values]
-
-    def kernel(*values: Array) -> Sequence[Array]:
-        operands = jax.lax.optimization_barrier(present(values))
-        results, witness = rewritten(operands)
-        return jax.lax.optimization_barrier((results, as_kernel(witness)))[0]
-
-    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     try:
-        jax.eval_shape(kernel, *inputs)
+        closed = jax.make_jaxpr(lambda *values: evaluate(jaxpr, values, ()))(*inputs)
     except Unsupported:
         return None
-    return kernel
+    return core.jaxpr_as_fun(closed)
 
 
-def _by_platform(on_cpu: _Flat, elsewhere: _Flat) -> _Flat:
+def _kernel(function: _Flat, *values: Array) -> Sequence[Array]:
+    empty = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values]
+
+    @jax.jit
+    def rewritten(operands: list[Array | None]) -> tuple[Sequence[Array], Array]:
+        filled = [
+            jnp.zeros_like(e) if v is None else v for v, e in zip(operands, empty, strict=True)
+        ]
+        # XLA aborts on a kernel with a parameter that it has optimised away, so each is read.
+        witness = jnp.stack([v.reshape(-1)[0] != 0 for v in operands if v is not None])
+        return function(*filled), witness
+
+    results, witness = rewritten(
+        jax.lax.optimization_barrier([v if v.size else None for v in values])
+    )
+    return jax.lax.optimization_barrier((results, as_kernel(witness)))[0]
+
+
+def _by_platform(on_cpu: _Flat, elsewhere: _Flat, fused: bool) -> _Flat:
     @jax.custom_batching.custom_vmap
     def run(*values: Array) -> Sequence[Array]:
         if on_cpu is elsewhere:
             return on_cpu(*values)
-        return jax.lax.platform_dependent(*values, cpu=on_cpu, default=elsewhere)
+        cpu = functools.partial(_kernel, on_cpu) if fused else on_cpu
+        return jax.lax.platform_dependent(*values, cpu=cpu, default=elsewhere)
 
     @run.def_vmap
     def batch(size: int, batched: Sequence[bool], *values: Array) -> tuple[Any, Any]:
@@ -107,7 +107,7 @@ def _by_platform(on_cpu: _Flat, elsewhere: _Flat) -> _Flat:
 
             return jax.lax.map(one, [v for v, b in zip(values, batched, strict=True) if b])
 
-        results = _by_platform(looped if size else vectorised, vectorised)(*values)
+        results = _by_platform(looped if size else vectorised, vectorised, fused)(*values)
         return results, [True] * len(results)
 
     return run
