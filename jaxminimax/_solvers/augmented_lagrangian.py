@@ -105,13 +105,15 @@ class AugmentedLagrangian(Solver):
         x, cause = enter(problem.domain, task.x0)
         f, rows = problem.components(x), constraints(problem, x)
         present = (f > -jnp.inf).astype(x.dtype)
-        weights, multipliers = present / jnp.sum(present), jnp.zeros_like(rows)
+        weights = even = present / jnp.sum(present)
+        multipliers = jnp.zeros_like(rows)
         if task.warm is not None:
             known = unpadded(f, jnp.maximum(task.warm.weights, 0))
             weights = ratio(known, jnp.sum(known), weights)
             multipliers = unpadded(rows, jnp.concatenate(task.warm.multipliers[1:]))
 
-        slopes, units = column_slopes(problem, x, weights), jnp.ones_like(x)
+        # Under a solution's sparse weights, most variables would seem to have no slope.
+        slopes, units = column_slopes(problem, x, even), jnp.ones_like(x)
         if inner.is_separable(problem.domain):
             units = jnp.clip(ratio(jnp.max(slopes), _DISPARITY * slopes), 1, 1 / problem.eps)
         slope, size = jnp.linalg.norm(slopes * units), jnp.abs(jnp.max(f))
@@ -189,6 +191,11 @@ class AugmentedLagrangian(Solver):
         shortfalls = ratio(gaps, now.scale, jnp.sign(gaps)).at[1].max(now.infeasibility)
         errors = jnp.sqrt(new.rises) / jnp.sqrt(state.penalties)
         factor, stagnant = _adjustment(shortfalls, errors, state.errors, result.converged, task.tol)
+        # A gradient far behind the multipliers shows that subproblems end early. A higher penalty
+        # would make that worse.
+        lagging = _LEADING * now.stationarity > jnp.max(shortfalls)
+        factor = jnp.where(lagging, jnp.minimum(factor, 1), factor)
+        accuracy = jnp.where(lagging, state.accuracy / 10, _ACCURACY)
         fall = now.value - jnp.max(f)
         moved = state._replace(
             x=x,
@@ -202,7 +209,7 @@ class AugmentedLagrangian(Solver):
             penalties=state.penalties * factor,
             errors=errors,
             # Only an accurate minimiser of the violation can show that the constraints conflict.
-            accuracy=jnp.where(stagnant[1], state.accuracy / 100, _ACCURACY),
+            accuracy=jnp.where(stagnant[1], state.accuracy / 100, accuracy),
         )
         # A nonconvex subproblem has no minimum below a threshold penalty. Then the fall in value
         # does not survive the return to the constraints.
