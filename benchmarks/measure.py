@@ -12,32 +12,41 @@ from typing import Any, TypeVar
 import jax
 
 T = TypeVar("T")
-_BUDGET = 1.5  # seconds of repeats for one timing
+Timed = Callable[[], float | None]  # a call may return its own time, which then counts
+_ROUNDS = 10
+_TURN = 0.25  # seconds of repeats in each round
+_BUDGET = 8.0  # seconds after which a slow call sits out the remaining rounds
 
 
-def median_time(run: Callable[[], float | None]) -> float:
-    """The median seconds of a call. A call may return its own time, which then counts."""
-    times, deadline = [], time.perf_counter() + _BUDGET
-    while not times or time.perf_counter() < deadline:
-        start = time.perf_counter()
-        own = run()
-        times.append(time.perf_counter() - start if own is None else own)
-    return statistics.median(times)
+def median_times(runs: dict[str, Timed]) -> dict[str, float]:
+    """The median seconds of each call. They take turns, so that a drift in speed hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(_ROUNDS):
+        for name, run in runs.items():
+            deadline = time.perf_counter() + _TURN
+            spent = sum(times[name]) >= _BUDGET
+            while not spent and (start := time.perf_counter()) < deadline:
+                own = run()
+                times[name].append(time.perf_counter() - start if own is None else own)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
-def compiled(function: Callable[[Any], Any], data: Any) -> tuple[Any, float, float]:
-    """The result of the jitted function, the seconds to trace and compile it, and to run it."""
+def compiled(function: Callable[[Any], Any], data: Any) -> tuple[Any, float, Timed]:
+    """The result of the jitted function, the seconds to trace and compile it, and a call of it."""
     data = jax.block_until_ready(jax.device_put(data))
     jitted = jax.jit(function)
     start = time.perf_counter()
     jitted.lower(data).compile()
     compile_time = time.perf_counter() - start
-    result = jax.block_until_ready(jitted(data))
-    return result, compile_time, median_time(lambda: _wait(jitted(data)))
+
+    def run() -> None:
+        jax.tree.leaves(jitted(data))[0].block_until_ready()  # all results are ready together
+
+    return jax.block_until_ready(jitted(data)), compile_time, run
 
 
-def _wait(result: Any) -> None:
-    jax.tree.leaves(result)[0].block_until_ready()  # all results of one call are ready together
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
 
 
 def peak_megabytes() -> float:

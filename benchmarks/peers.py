@@ -119,7 +119,7 @@ def cooled_lbfgs(problem: Instance) -> Run:
     def run(tol: float) -> tuple[Any, None]:
         x = problem.x0
         for level in 10.0 ** -np.arange(2, round(-np.log10(tol)) + 1):
-            options = {"ftol": level * 1e-3, "gtol": 0, "maxiter": 2000}
+            options = {"ftol": level * 1e-5, "gtol": 0, "maxiter": 2000}
             x = scipy.optimize.minimize(
                 objective, x, (level * size,), jac=True, method="L-BFGS-B", options=options
             ).x

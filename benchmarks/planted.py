@@ -170,7 +170,9 @@ def generate(family: Family, n: int, seed: int) -> Case:
         eq=_function("eq", None) if q else None,
         absolute=twist == "exact",
     )
-    return Case(instance, verdict, value_unit * (optimum + offset), value_unit * (1e-6 + 1e-9 * abs(offset)))
+    return Case(
+        instance, verdict, value_unit * (optimum + offset), value_unit * (1e-6 + 1e-9 * abs(offset))
+    )
 
 
 def _activity(

@@ -10,34 +10,38 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.measure import compiled, in_fresh_process, median_time, peak_megabytes
+from benchmarks.measure import compiled, duration, in_fresh_process, median_times, peak_megabytes
 from benchmarks.workloads import WORKLOADS
 
 ACCURACY = 1e-6  # of the value, relative to max(1, |best|)
 # Each peer is timed at the loosest of these tolerances that reaches the accuracy.
 TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 WITH_GRADIENT = ("dense", "groups", "wide", "batch")
+COPIES = 256  # of the small problem, to time it without the cost of a call
 
 
 def measure(name: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     workload = WORKLOADS[name]
     data = workload.data()
-    (result, status, steps), compile_time, seconds = compiled(workload.ours, data)
+    runs = {}
+    (result, status, steps), compile_time, runs["ours"] = compiled(workload.ours, data)
     row: dict[str, Any] = {
         "workload": name,
         "device": jax.devices()[0].device_kind,
-        "seconds": seconds,
         "solved": bool(np.all(status == 0)),
         "steps": float(np.mean(steps)),
         "compile_seconds": compile_time,
         "peak_megabytes": peak_megabytes(),
     }
     if name in WITH_GRADIENT:
-        gradient, _, row["gradient_seconds"] = compiled(workload.gradient, data)
+        gradient, _, runs["gradient"] = compiled(workload.gradient, data)
         row["gradient_peak_megabytes"] = peak_megabytes()
         row["solved"] &= all(bool(np.isfinite(leaf).all()) for leaf in jax.tree.leaves(gradient))
-    row["derivative_seconds"] = row["steps"] * compiled(workload.derivatives, data)[2]
+    if name == "small":
+        copies = jax.tree.map(lambda leaf: np.stack([leaf] * COPIES), data)
+        runs["looped"] = compiled(lambda copies: jax.lax.map(workload.ours, copies), copies)[2]
+    runs["derivatives"] = compiled(workload.derivatives, data)[2]
 
     values = {"ours": np.asarray(workload.values(data, result))}
     row["peers"] = {}
@@ -47,10 +51,20 @@ def measure(name: str) -> dict[str, Any]:
             values[peer] = np.asarray(workload.values(data, run(tol)[0]))
             if _error(values[peer], values["ours"]) <= ACCURACY:
                 break
-        row["peers"][peer] = {"seconds": median_time(lambda r=run, t=tol: r(t)[1]), "tol": tol}
+        row["peers"][peer] = {"tol": tol}
+        runs[peer] = lambda run=run, tol=tol: run(tol)[1]
+
+    times = median_times(runs)
+    row["seconds"] = seconds = times["ours"]
+    row["derivative_seconds"] = row["steps"] * times["derivatives"]
+    if "gradient" in times:
+        row["gradient_seconds"] = times["gradient"]
+    if "looped" in times:
+        row["looped_seconds"] = times["looped"] / COPIES
     best = np.fmin.reduce(list(values.values()))
     row["error"] = _error(values["ours"], best)
     for peer, figures in row["peers"].items():
+        figures["seconds"] = times[peer]
         figures["error"] = _error(values[peer], best)
     accurate = [p["seconds"] for p in row["peers"].values() if p["error"] <= ACCURACY]
     row["speedup"] = min(accurate) / seconds if accurate else None
@@ -61,15 +75,11 @@ def _error(values: np.ndarray, best: np.ndarray) -> float:
     return float(np.max((values - best) / np.maximum(1, np.abs(best))))
 
 
-def _duration(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
-
-
 def line(row: dict[str, Any]) -> str:
-    peers = (f"{n} {_duration(p['seconds'])} ({p['error']:.0e})" for n, p in row["peers"].items())
+    peers = (f"{n} {duration(p['seconds'])} ({p['error']:.0e})" for n, p in row["peers"].items())
     cells = [
         row["workload"] + ("" if row["solved"] else " (NOT SOLVED)"),
-        f"{_duration(row['seconds'])} ({row['error']:.0e})",
+        f"{duration(row['seconds'])} ({row['error']:.0e})",
         ", ".join(peers),
         "no accurate peer" if row["speedup"] is None else f"**{row['speedup']:.1f}×**",
         f"{WORKLOADS[row['workload']].target}×",
@@ -101,6 +111,9 @@ def main() -> None:
         report["rows"].append(in_fresh_process(measure, name))
         print(line(report["rows"][-1]), flush=True)
         options.output.write_text(json.dumps(report, indent=1))
+    for row in report["rows"]:
+        if "looped_seconds" in row:
+            print(f"\n{row['workload']} inside a compiled loop: {duration(row['looped_seconds'])}")
     print(f"\nSaved to {options.output}")
 
 
