@@ -18,7 +18,10 @@ def apart(function: Callable[..., Array], *operands: Array) -> Array:
     XLA would fuse their computation into it, and so repeat it for every entry of the result. An
     optimisation barrier does not prevent that on CPU.
     """
-    return _marked(jax.jit(function)(*operands), inlineable="false")
+    # XLA would give a large root of a call to several threads, which a kernel cannot do. A tuple
+    # at the root is never split.
+    result, _ = jax.jit(lambda *given: (function(*given), given[0].ravel()[0]))(*operands)
+    return _marked(result, inlineable="false")
 
 
 def _marked(result: Array, **attributes: Any) -> Array:
