@@ -1,10 +1,18 @@
+import gc
+import os
+
 import jax
+import jaxlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# The suite's time is nearly all compilation.
+# The suite's time is nearly all tracing and compilation. test_docs.py runs the README without
+# these settings.
+gc.set_threshold(200_000)
 jax.config.update("jax_disable_most_optimizations", True)
+if jaxlib.__version__ == "0.10.2":  # XLA aborts on a flag that it does not know
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture
@@ -17,7 +25,7 @@ def float32():
 @pytest.fixture(autouse=True)
 def _one_device(request, monkeypatch):
     """Take the route that users with one CPU device get, except where devices are the subject."""
-    if request.module.__name__ not in ("tests.test_devices", "tests.test_experiments"):
+    if not any(word in request.node.nodeid for word in ("devices", "experiments", "batching")):
         monkeypatch.setattr("jaxminimax._cpu.dispatch._on_one_device", lambda: True)
 
 

@@ -44,6 +44,12 @@ def test_worst_group_agrees_with_clarabel(example, capsys):
     assert capsys.readouterr().out.count("  binding\n") == binding
 
 
+def test_training_through_a_solve_reaches_the_entropy(example):
+    losses, play = example("learned_game")
+    assert losses[0] == pytest.approx(np.log(3))
+    assert losses[-1] == pytest.approx(special.entr(play).sum(axis=1).mean(), abs=1e-7)
+
+
 def test_fir_filter_agrees_with_remez_and_with_a_linear_program(example):
     free, calm = example("fir_filter")
     remez = signal.remez(31, [0, 0.1, 0.15, 0.5], [1, 0], grid_density=64)

@@ -1,0 +1,90 @@
+"""What the shared core promises, whichever solver runs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxminimax as jm
+from tests.reference import clarabel, pair, quadratics, random_quadratics, random_set
+
+# Each solver with a set of its own. The derivative rule sees only the solution, and
+# test_derivatives.py covers it on every set.
+CONVERGENT = {
+    "MaxCSS": (jm.MaxCSS(), "simplex"),
+    "CSS": (jm.CSS(), "ball"),
+    "GradientMethod": (jm.GradientMethod(), "l1ball"),
+    "QuasiNewton": (jm.QuasiNewton(), "none"),
+    "CMS": (jm.CMS(mu=0.4), "box"),
+    "TranslationalCuts": (jm.TranslationalCuts(), "polytope"),
+    "AugmentedLagrangian": (jm.AugmentedLagrangian(), "ellipsoid"),
+}
+
+
+@pytest.mark.parametrize("name", CONVERGENT)
+def test_derivatives_of_a_closure(name):
+    def solve(theta):
+        sol = jm.solve(lambda x: pair(x, 0.0, theta), 5.0, solver=CONVERGENT[name][0])
+        return sol.value, sol.x
+
+    f = jax.jit(lambda t: jax.jvp(jax.grad(solve, has_aux=True), (t,), (1.0,)))
+    (dvalue, _), (d2value, dx) = f(2.0)
+    assert_allclose([dx, dvalue, d2value], [0.5, 1, 0.5], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", CONVERGENT)
+def test_finite_differences_and_bounds(name):
+    solver, shape = CONVERGENT[name]
+    (A, b, c), (domain, constraints) = random_quadratics(1), random_set(shape, 1)
+    rng = np.random.default_rng(0)
+    along, mix = 0.3 * rng.normal(size=b.shape), rng.normal(size=10)
+
+    def f(t, max_steps):
+        data = (A, b + t * along, c)
+        sol = jm.solve(
+            quadratics, np.zeros(5), data, domain=domain, solver=solver, max_steps=max_steps
+        )
+        return jnp.concatenate([sol.x, sol.weights, sol.value[None]]) @ mix, sol
+
+    @jax.jit
+    def orders(t, max_steps=10_000):
+        ((value, sol), first), (_, second) = jax.jvp(
+            lambda t: jax.value_and_grad(f, has_aux=True)(t, max_steps), (t,), (1.0,)
+        )
+        return jnp.stack([value, first, second]), sol
+
+    h = 3e-3
+    below, at, above = (orders(t, 10_000)[0] for t in (-h, 0.0, h))
+    assert_allclose(at[1:], (above - below)[:2] / (2 * h), rtol=1e-4, atol=1e-5)
+
+    optimum, _ = clarabel((A, b, c), constraints)
+    for max_steps in (0, 1, 2, 5, 10_000):
+        sol = orders(0.0, max_steps)[1]
+        assert sol.lower_bound <= optimum + 1e-8
+    assert sol.success
+    if shape != "none":
+        assert_allclose(sol.lower_bound, optimum, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", CONVERGENT)
+def test_scale_and_failure_in_one_batch(name):
+    def solve(factor, offset, b):
+        solver = jm.CMS(mu=factor) if name == "CMS" else CONVERGENT[name][0]
+        return jm.solve(lambda x: factor * pair(x, 0.0, b) + offset, 5.0, solver=solver)
+
+    cases = np.array([[1e-16, 0, 2], [1e12, 0, 2], [1, 1e6, 2], [1, 0, np.nan]])
+    sol = jax.jit(jax.vmap(solve))(*cases.T)
+    assert sol.status.tolist() == [jm.Status.SOLVED] * 3 + [jm.Status.NON_FINITE]
+    assert_allclose(sol.x[:3], 1, atol=1e-6)
+
+
+def test_smoothing_the_maximum_alone():
+    # For x and -x + 2 b the barrier's minimiser is b, and each slack is twice the smoothing.
+    def solve(b):
+        sol = jm.solve(lambda x: jnp.stack([x, 2 * b - x]), 5.0, solver=jm.MaxCSS(), smoothing=0.1)
+        return sol.x, sol
+
+    slope, sol = jax.jit(jax.grad(solve, has_aux=True))(1.0)
+    assert sol.success
+    assert_allclose([sol.x, slope, *sol.weights], [1, 1, 0.5, 0.5], rtol=1e-6)
