@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax import _monitor
-from jaxminimax._optimality import Assessment, assess, default_tol
+from jaxminimax._optimality import Assessment, assess, default_tol, farther
 from jaxminimax._problem import Point
 from jaxminimax._progress import show_progress
 from jaxminimax._pytree import select
@@ -20,14 +20,25 @@ _NEAR, _FEASIBLE, _INFEASIBLE = range(3)  # the tiers of points, best first
 
 
 class Outcome(NamedTuple):
-    """How a solve ended. `scale` is what the measure divides the gap by at this point."""
+    """How a solve ended.
+
+    `scale` is what the measure divides the gap by at this point. `excursion` is how far each
+    variable has been from its start, up to 1.
+    """
 
     point: Point
     residual: Array
     scale: Array
     cause: Array
     steps: Array
+    excursion: Array
     history: dict[str, Array] | None = None
+
+    @classmethod
+    def before(cls, start: Point) -> "Outcome":
+        """Of a solve that has yet to begin."""
+        unknown, running = jnp.array(jnp.inf, start.x.dtype), jnp.int32(Cause.RUNNING)
+        return cls(start, unknown, unknown, running, jnp.int32(0), jnp.zeros_like(start.x))
 
 
 class _Rank(NamedTuple):
@@ -68,9 +79,8 @@ def run(
     def examine(carry: _Carry) -> tuple[Any, ...]:
         report = solver._report(task, carry.state)
         stagnant = _monitor.stagnant(carry.watch, solver)
-        assessment = assess(
-            problem, report.evidence, task.origin, task.tol, stagnant, task.smoothing
-        )
+        origin = farther(report.evidence.point.x, task.origin, carry.outcome.excursion)
+        assessment = assess(problem, report.evidence, origin, task.tol, stagnant, task.smoothing)
         figures = {name: getattr(assessment, name) for name in ("value", "residual", "violation")}
         if problem.n <= _PATH_LIMIT:
             figures["x"] = report.evidence.point.x
@@ -83,7 +93,8 @@ def run(
         rank, best = _rank(assessment, task.tol, almost), carry.rank
         excess = assessment.value - best.value
         margin = 2 * almost * jnp.minimum(assessment.scale, carry.outcome.scale)
-        differs = (jnp.maximum(rank.tier, best.tier) < _INFEASIBLE) & (jnp.abs(excess) > margin)
+        comparable = (jnp.maximum(rank.tier, best.tier) < _INFEASIBLE) & (margin > 0)
+        differs = comparable & (jnp.abs(excess) > margin)
         # A point that is resolved too coarsely to tell it from a much better one proves nothing.
         blurred = differs & (excess > 0) & (excess < _BLUR * task.tol * assessment.scale)
         report = report._replace(suspect=report.suspect | blurred)
@@ -109,12 +120,13 @@ def run(
             lambda: solver._step(task, carry.state, report, assessment),
             lambda: carry.state,
         )
-        return _Carry(state, watch, rank, Outcome(point, residual, scale, cause, steps, record))
+        travel = jnp.minimum(jnp.abs(report.evidence.point.x - task.origin), 1)
+        excursion = jnp.fmax(carry.outcome.excursion, travel)
+        outcome = Outcome(point, residual, scale, cause, steps, excursion, record)
+        return _Carry(state, watch, rank, outcome)
 
     infinity = jnp.array(jnp.inf, problem.dtype)
-    outcome = Outcome(
-        problem.point_at(task.x0), infinity, infinity, jnp.int32(Cause.RUNNING), jnp.int32(-1)
-    )
+    outcome = Outcome.before(problem.point_at(task.x0))._replace(steps=jnp.int32(-1))
     worst = _Rank(jnp.int32(_INFEASIBLE), infinity, infinity)
     carry = _Carry(solver._init(task), _monitor.start(task), worst, outcome)
     if history is not None:

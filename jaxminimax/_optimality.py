@@ -30,6 +30,14 @@ def default_tol(dtype: np.dtype) -> float:
     return 1e-9 if dtype.itemsize > 4 else 1e-5
 
 
+def farther(x: Array, origin: Array, excursion: Array) -> Array:
+    """`origin`, moved to at least `excursion` from x.
+
+    A solve that returns to its start has travelled too. At x = 0 nothing else gives it a scale.
+    """
+    return jnp.where(jnp.abs(x - origin) < excursion, x + excursion, origin)
+
+
 class Assessment(NamedTuple):
     """How far a point is from optimal.
 

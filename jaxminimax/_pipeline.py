@@ -11,7 +11,7 @@ from jaxminimax._cpu import accelerated
 from jaxminimax._derivatives import optimal_point, optimal_value
 from jaxminimax._lifting import lift, lift_point, lower_point
 from jaxminimax._loop import Outcome, run
-from jaxminimax._optimality import default_tol
+from jaxminimax._optimality import default_tol, farther
 from jaxminimax._problem import Point
 from jaxminimax._pytree import is_float, pytree, select, static
 from jaxminimax._smoothing import Smoothed
@@ -56,6 +56,7 @@ def compiled_solve(
             heavy=problem.n * (problem.n + problem.components.size) >= _HEAVY,
         )
         status = outcome.cause % 10
+        origin = farther(outcome.point.x[: problem.n], origin, outcome.excursion[: problem.n])
 
         # Cutting a failed instance off at both ends keeps its NaNs out of shared parameters.
         usable = status < int(Status.INFEASIBLE)

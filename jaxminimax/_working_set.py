@@ -102,8 +102,7 @@ def run_on_working_set(solver: Solver, task: Task, fault: Array) -> Outcome:
         index = jnp.where(jnp.any(start.weights > 0), nearest, index)
     index = jnp.concatenate([index, index])
     start = start._replace(weights=jnp.pad(start.weights[index[:half]], (0, half)))
-    infinity = jnp.array(jnp.inf, problem.dtype)
-    outcome = Outcome(start, infinity, infinity, jnp.int32(Cause.RUNNING), jnp.int32(0))
+    outcome = Outcome.before(start)
     last = jax.lax.while_loop(unsettled, solve_round, _Round(index, first, outcome, jnp.int32(0)))
 
     point = last.outcome.point

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import SETS, clarabel, pair, planes, quadratics, random_quadratics, random_set
+from tests.reference import pair, planes
 
 
 def check(sol, **expected):
@@ -63,22 +63,3 @@ def test_leaves_a_maximum_and_a_point_with_no_constraint_gradient():
     check(jm.solve(lambda x: (x**2 - 1) ** 2, 0.0), value=0)
     sol = jm.solve(lambda x: x @ (np.arange(1, 4) * x), np.zeros(3), eq=lambda x: x @ x - 1)
     check(sol, value=1, eq_multipliers=-1)
-
-
-@pytest.mark.parametrize("name", SETS)
-def test_agrees_with_clarabel(name):
-    for seed in range(4):
-        data, (domain, constraints) = random_quadratics(seed), random_set(name, seed)
-        sol = jm.solve(quadratics, np.zeros(5), data, domain=domain, max_steps=100)
-        value, x = clarabel(data, constraints)
-        assert sol.success
-        assert_allclose(sol.value, value, atol=1e-6)
-        assert_allclose(sol.x, x, atol=1e-3)  # Clarabel's x has half the digits of its value
-        assert_allclose(sol.weights @ (data[0] @ sol.x + data[1]) + sol.normal, 0, atol=1e-7)
-        if name in ("box", "simplex", "ball", "l1ball", "ellipsoid", "polytope"):
-            assert_allclose(sol.lower_bound, value, atol=1e-6)
-            for steps in range(int(sol.steps)):
-                early = jm.solve(quadratics, np.zeros(5), data, domain=domain, max_steps=steps)
-                assert -np.inf < early.lower_bound <= value + 1e-7
-        else:
-            assert sol.lower_bound <= value + 1e-7

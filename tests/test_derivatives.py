@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import SETS, pair, quadratics, random_quadratics, random_set
+from tests.reference import SETS, clarabel, pair, quadratics, random_quadratics, random_set
 
 
 def both_modes(f, at):
@@ -110,30 +110,76 @@ def test_kink_gives_a_finite_value_between_the_sides():
     assert -1 <= both_modes(x, 0.0) <= 0
 
 
+def test_a_solution_at_the_start_and_at_zero():
+    # x'x / 2 + c'x on x >= 0 is least at max(-c, 0), and here nothing else has a size.
+    def solve(c):
+        sol = jm.solve(lambda x: x @ x / 2 + c @ x, np.zeros(3), domain=jm.sets.NonNegative())
+        return sol.x, sol
+
+    costs = np.random.default_rng(0).uniform(0.1, 2, size=(20, 3))
+    slopes, sol = jax.jit(jax.vmap(jax.jacrev(solve, has_aux=True)))(costs)
+    assert sol.success.all() and sol.steps.max() <= 10
+    assert_allclose(sol.x, 0, atol=1e-10)
+    assert_allclose(slopes, 0, atol=1e-10)
+
+
+def test_a_solution_that_is_not_unique_stays_a_solution():
+    rng = np.random.default_rng(0)
+    A = np.linalg.qr(rng.normal(size=(8, 3)))[0].T
+
+    def solve(b):
+        return jm.solve(lambda x: A @ x - b, np.zeros(8), absolute=True).x
+
+    slopes = both_modes(solve, rng.normal(size=3))
+    assert_allclose(A @ slopes, np.eye(3), atol=1e-9)
+    assert np.abs(slopes).max() < 10
+
+
 def test_value_needs_no_linear_solve():
     gradient = jax.grad(lambda b: jm.solve(pair, 5.0, (0.0, b)).value)
-    assert "getrf" not in jax.jit(gradient).lower(2.0).as_text()
+    assert "syevd" not in jax.jit(gradient).lower(2.0).as_text()
+    point = jax.grad(lambda b: jm.solve(pair, 5.0, (0.0, b)).x)
+    assert "syevd" in jax.jit(point).lower(2.0).as_text()
 
 
 @pytest.mark.parametrize("name", SETS)
-def test_finite_differences_to_second_order(name):
-    """Along one line through the data and the set's parameters."""
+def test_agrees_with_clarabel_and_with_finite_differences_to_second_order(name):
+    """Along lines through the data and the set's parameters."""
     rng = np.random.default_rng(0)
-    start = jax.tree.map(jnp.asarray, (random_quadratics(1), random_set(name, 1)[0]))
-    along = jax.tree.map(lambda leaf: 0.3 * rng.normal(size=leaf.shape), start)
     mix = rng.normal(size=15)
 
-    def f(t):
+    def f(t, start, along, max_steps):
         data, domain = jax.tree.map(lambda a, d: a + t * d, start, along)
-        sol = jm.solve(quadratics, np.zeros(5), data, domain=domain, tol=1e-12)
-        return jnp.concatenate([sol.x, sol.weights, sol.normal, sol.value[None]]) @ mix
+        sol = jm.solve(quadratics, np.zeros(5), data, domain=domain, tol=1e-12, max_steps=max_steps)
+        return jnp.concatenate([sol.x, sol.weights, sol.normal, sol.value[None]]) @ mix, sol
 
-    orders = jax.jit(lambda t: jax.jvp(jax.value_and_grad(f), (t,), (1.0,)))
-    h = 1e-4
-    (_, first), (forward, second) = orders(0.0)
-    difference = (np.array(orders(h)[0]) - np.array(orders(-h)[0])) / (2 * h)
-    assert_allclose([first, second], difference, rtol=1e-5, atol=1e-6)
-    assert_allclose(forward, first, rtol=1e-8)
+    @jax.jit
+    def orders(t, *line):
+        return jax.jvp(lambda t: jax.value_and_grad(f, has_aux=True)(t, *line), (t,), (1.0,))
+
+    for seed in range(4):
+        data, (domain, constraints) = random_quadratics(seed), random_set(name, seed)
+        start = jax.tree.map(np.asarray, (data, domain))
+        line = start, jax.tree.map(lambda leaf: 0.3 * rng.normal(size=leaf.shape), start)
+        ((_, sol), first), ((forward, _), second) = orders(0.0, *line, 100)
+        value, x = clarabel(data, constraints)
+        assert sol.success
+        assert_allclose(sol.value, value, atol=1e-6)
+        assert_allclose(sol.x, x, atol=1e-3)  # Clarabel's x has half the digits of its value
+        assert_allclose(sol.weights @ (data[0] @ sol.x + data[1]) + sol.normal, 0, atol=1e-7)
+        if name in ("box", "simplex", "ball", "l1ball", "ellipsoid", "polytope"):
+            assert_allclose(sol.lower_bound, value, atol=1e-6)
+            for steps in range(int(sol.steps)):
+                early = orders(0.0, *line, steps)[0][0][1]
+                assert -np.inf < early.lower_bound <= value + 1e-7
+        else:
+            assert sol.lower_bound <= value + 1e-7
+
+        h = 1e-5
+        above, below = (jax.tree.leaves(orders(t, *line, 100)[0]) for t in (h, -h))
+        difference = np.array([above[0] - below[0], above[-1] - below[-1]]) / (2 * h)
+        assert_allclose([first, second], difference, rtol=1e-5, atol=1e-6)
+        assert_allclose(forward, first, rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:JAXopt")

@@ -23,17 +23,6 @@ CONVERGENT = {
 
 
 @pytest.mark.parametrize("name", CONVERGENT)
-def test_derivatives_of_a_closure(name):
-    def solve(theta):
-        sol = jm.solve(lambda x: pair(x, 0.0, theta), 5.0, solver=CONVERGENT[name][0])
-        return sol.value, sol.x
-
-    f = jax.jit(lambda t: jax.jvp(jax.grad(solve, has_aux=True), (t,), (1.0,)))
-    (dvalue, _), (d2value, dx) = f(2.0)
-    assert_allclose([dx, dvalue, d2value], [0.5, 1, 0.5], rtol=1e-6)
-
-
-@pytest.mark.parametrize("name", CONVERGENT)
 def test_finite_differences_and_bounds(name):
     solver, shape = CONVERGENT[name]
     (A, b, c), (domain, constraints) = random_quadratics(1), random_set(shape, 1)
@@ -68,15 +57,22 @@ def test_finite_differences_and_bounds(name):
 
 
 @pytest.mark.parametrize("name", CONVERGENT)
-def test_scale_and_failure_in_one_batch(name):
-    def solve(factor, offset, b):
+def test_scale_failure_and_derivatives_of_a_closure_in_one_batch(name):
+    def orders(factor, offset, b):
         solver = jm.CMS(mu=factor) if name == "CMS" else CONVERGENT[name][0]
-        return jm.solve(lambda x: factor * pair(x, 0.0, b) + offset, 5.0, solver=solver)
 
-    cases = np.array([[1e-16, 0, 2], [1e12, 0, 2], [1, 1e6, 2], [1, 0, np.nan]])
-    sol = jax.jit(jax.vmap(solve))(*cases.T)
-    assert sol.status.tolist() == [jm.Status.SOLVED] * 3 + [jm.Status.NON_FINITE]
-    assert_allclose(sol.x[:3], 1, atol=1e-6)
+        def solve(b):
+            sol = jm.solve(lambda x: factor * pair(x, 0.0, b) + offset, 5.0, solver=solver)
+            return sol.value / factor, sol
+
+        return jax.jvp(jax.grad(solve, has_aux=True), (b,), (1.0,))
+
+    cases = np.array([[1, 0, 2], [1e-16, 0, 2], [1e12, 0, 2], [1, 1e6, 2], [1, 0, np.nan]])
+    (dvalue, sol), (d2value, change) = jax.jit(jax.vmap(orders))(*cases.T)
+    assert sol.status.tolist() == [jm.Status.SOLVED] * 4 + [jm.Status.NON_FINITE]
+    assert_allclose(sol.x[:4], 1, atol=1e-6)
+    expected = np.outer([0.5, 1, 0.5], [1, 1, 1, 1, 0])
+    assert_allclose([change.x, dvalue, d2value], expected, rtol=1e-6)
 
 
 def test_smoothing_the_maximum_alone():

@@ -1,12 +1,10 @@
-"""Solve the linearised conditions with dense matrices, singular or not.
+"""Solve the symmetric system with dense matrices, singular or not.
 
-A well-conditioned system yields to one Cholesky factorisation of H + A'A / delta. Any other is
-regularised and factorised whole. Either way the solution is refined against the true matrix. What
-is singular to within the regularisation gets the least-squares solution.
+A well-conditioned system yields to one Cholesky factorisation of H + A'A / delta, refined against
+the true matrix. Any other gets the least-squares solution, from the matrix's eigenvalues.
 """
 
-import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +12,39 @@ from jax import Array
 
 from jaxminimax import _linalg
 from jaxminimax._cpu import accelerated
+from jaxminimax._derivatives.symmetric import Solve, Vectors, column_scales
 from jaxminimax._evidence import Evidence
-from jaxminimax._numerics import positive_or, ratio
+from jaxminimax._numerics import ratio
 from jaxminimax._pytree import select
-
-Vectors = tuple[Array, Array]
-Solve = Callable[[Vectors], Vectors]
 
 _REFINEMENTS = 5
 
 
-def column_scales(curvature: Array, slope: Array, evidence: Evidence) -> Array:
-    """Lengths for the variables under which no curvature, and no slope, is above 1."""
-    natural = jnp.sum(ratio(slope**2, curvature))
-    size = jnp.abs(jnp.max(evidence.values[0])) + slope @ jnp.abs(evidence.point.x)
-    value = positive_or(jnp.minimum(positive_or(natural, size), positive_or(size, natural)), 1)
-    squares = curvature + slope / value * slope
-    return 1 / jnp.sqrt(positive_or(squares, positive_or(jnp.max(squares), 1)))
+class _Scaled(NamedTuple):
+    """The system in the variables u / lengths and v / units.
+
+    Attributes:
+        curvature: the diagonal of the corner, before it is multiplied by P.
+    """
+
+    corner: Array
+    rows: Array
+    projection: Array | None
+    curvature: Array
+    right: Vectors
+    lengths: Array
+    units: Array
 
 
-def dense_solvers(
+def dense_solver(
     hessian: Array,
     rows: Array,
     magnitudes: Array,
     projection: Array | None,
     stride: Array,
     evidence: Evidence,
-) -> tuple[Solve, Solve]:
-    """Solvers for the system and for its transpose.
+) -> Solve:
+    """A solver for the symmetric system.
 
     Args:
         hessian: H.
@@ -51,37 +54,35 @@ def dense_solvers(
         stride: the factor of the normal in the projection.
         evidence: for the scales.
     """
-    corner = hessian
-    if projection is not None:
-        identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-        corner = hessian @ projection + (identity - projection) / stride
 
-    def scaled(right: Vectors, method: Callable[..., tuple[Array, ...]]) -> tuple[Array, ...]:
-        slope = evidence.objective_magnitude + evidence.constraint_magnitude
-        lengths = column_scales(jnp.abs(_linalg.diagonal(corner)), slope, evidence)
-        sizes = jnp.max(jnp.maximum(jnp.abs(rows), magnitudes) * lengths[None], axis=1)
-        units = ratio(1, sizes)
-        u, v, *others = method(
+    def scaled(right: Vectors) -> _Scaled:
+        corner, on_face, first, P = hessian, rows, right[0], projection
+        if P is not None:
+            corner = hessian @ P + (jnp.eye(len(P), dtype=P.dtype) - P) / stride
+        curvature = jnp.abs(_linalg.diagonal(corner))
+        lengths = column_scales(curvature, evidence)
+        units = ratio(1, jnp.max(jnp.maximum(jnp.abs(rows), magnitudes) * lengths[None], axis=1))
+        if P is not None:
+            corner, on_face, first = P @ corner, rows @ P, P @ first
+        return _Scaled(
             lengths[:, None] * corner * lengths[None],
-            units[:, None] * rows * lengths[None],
-            None if projection is None else projection / lengths[:, None] * lengths[None],
-            (lengths * right[0], units * right[1]),
+            units[:, None] * on_face * lengths[None],
+            None if P is None else P / lengths[:, None] * lengths[None],
+            curvature * lengths**2,
+            (lengths * first, units * right[1]),
+            lengths,
+            units,
         )
-        return lengths * u, units * v, *others
 
-    def solve(transpose: bool, right: Vectors) -> Vectors:
-        def whole() -> Vectors:
-            u, v = scaled(right, functools.partial(_by_lu, transpose))
-            return u, v
-
-        if projection is not None:
-            return whole()
-        u, v, settled = accelerated(lambda: scaled(right, _by_cholesky), heavy=False)
+    def solve(right: Vectors) -> Vectors:
+        quick, settled = accelerated(lambda: _by_cholesky(scaled(right)), heavy=False)
         return jax.lax.cond(
-            _in_any_instance(~settled), lambda: select(settled, (u, v), whole()), lambda: (u, v)
+            _in_any_instance(~settled),
+            lambda: select(settled, quick, _by_eigenvalues(scaled(right))),
+            lambda: quick,
         )
 
-    return functools.partial(solve, False), functools.partial(solve, True)
+    return solve
 
 
 @jax.custom_batching.custom_vmap
@@ -95,67 +96,51 @@ def _over_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, b
     return _in_any_instance(jnp.any(flag)), False
 
 
-def _by_cholesky(
-    hessian: Array, rows: Array, _projection: None, right: Vectors
-) -> tuple[Array, Array, Array]:
+def _by_cholesky(system: _Scaled) -> tuple[Vectors, Array]:
     """The solution, and whether the refinement has settled on it."""
-    eps = float(jnp.finfo(hessian.dtype).eps)
+    corner, rows, projection, curvature, (first, second), lengths, units = system
+    eps = float(jnp.finfo(corner.dtype).eps)
     delta = eps**0.5
-    floor = eps * _linalg.diagonal(hessian) / delta + eps
-    factor, _ = _linalg.factorize(_linalg.add_diagonal(hessian + _linalg.gram(rows) / delta, floor))
+    matrix = _linalg.add_diagonal(corner + _linalg.gram(rows) / delta, delta * curvature + eps)
+    factor, _ = _linalg.factorize(matrix)
+    least = eps**0.9 * jnp.maximum(jnp.max(jnp.abs(first)), jnp.max(jnp.abs(second)))
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        return ~state[2] & (state[3] < _REFINEMENTS)
+    def size(u: Array) -> Array:
+        return jnp.max(jnp.abs(u if projection is None else projection @ u))
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         u, v, _, count = state
-        miss = right[1] - rows @ u
-        du = _linalg.solve(factor, right[0] - hessian @ u + (miss / delta - v) @ rows)
+        miss = second - rows @ u
+        du = _linalg.solve(factor, first - corner @ u + (miss / delta - v) @ rows)
         dv = (rows @ du - miss) / delta
         # The multipliers of dependent rows drift by rounding over delta, so `miss` speaks for v.
-        change = jnp.maximum(jnp.max(jnp.abs(du)), jnp.max(jnp.abs(miss)))
-        return u + du, v + dv, change <= eps**0.75 * jnp.max(jnp.abs(u + du)) + least, count + 1
+        change = jnp.maximum(size(du), jnp.max(jnp.abs(miss)))
+        return u + du, v + dv, change <= eps**0.75 * size(u + du) + least, count + 1
 
-    least = eps**0.9 * jnp.maximum(jnp.max(jnp.abs(right[0])), jnp.max(jnp.abs(right[1])))
-    start = (jnp.zeros_like(right[0]), jnp.zeros_like(right[1]), jnp.bool_(False), jnp.int32(0))
-    u, v, settled, _ = jax.lax.while_loop(unsettled, refine, start)
-    return u, v, settled
+    u, v, settled, _ = jax.lax.while_loop(
+        lambda state: ~state[2] & (state[3] < _REFINEMENTS),
+        refine,
+        (jnp.zeros_like(first), jnp.zeros_like(second), jnp.bool_(False), jnp.int32(0)),
+    )
+    return (lengths * u, units * v), settled
 
 
-def _by_lu(
-    transpose: bool, corner: Array, upper: Array, projection: Array | None, right: Vectors
-) -> Vectors:
+def _by_eigenvalues(system: _Scaled) -> Vectors:
+    """The least-squares solution; NaN if a refinement shows it to be inaccurate."""
+    corner, rows, _, _, (first, second), lengths, units = system
     n, eps = len(corner), float(jnp.finfo(corner.dtype).eps)
-    basis, second = None, right[1]
-    if len(upper) > n:  # more rows than variables are compressed to n orthogonal combinations
-        basis, upper = jnp.linalg.qr(upper)
+    basis = None
+    if len(rows) > n:  # more rows than variables are compressed to n orthogonal combinations
+        basis, rows = jnp.linalg.qr(rows)
         second = second @ basis
-    lower = upper if projection is None else upper @ projection
-    zeros = jnp.zeros((len(upper),) * 2, upper.dtype)
-    matrix = jnp.block([[corner, upper.T], [lower, zeros]])
-    curvature = jnp.maximum(positive_or(jnp.abs(jnp.diagonal(corner)), 1), eps**0.5)
-    regularisation = eps**0.75 * jnp.concatenate([curvature, zeros[0] - 1])
-    vector = jnp.concatenate([right[0], second])
-    solution = _refined(matrix.T if transpose else matrix, regularisation, vector)
-    return solution[:n], solution[n:] if basis is None else basis @ solution[n:]
-
-
-def _refined(matrix: Array, regularisation: Array, vector: Array) -> Array:
-    """The least-squares solution; NaN if the refinement does not settle."""
-    lu, _, order = jax.lax.linalg.lu(matrix + jnp.diag(regularisation))
-
-    def refine(_index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        solution, last, _ = state
-        miss = (vector - matrix @ solution)[order]
-        half = jax.scipy.linalg.solve_triangular(lu, miss, lower=True, unit_diagonal=True)
-        change = jax.scipy.linalg.solve_triangular(lu, half, lower=False)
-        return solution + change, change, last
-
-    zero = jnp.zeros_like(vector)
-    solution, last, before = jax.lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero, zero))
-    # A singular direction gains the same amount in every pass, which is how it is removed.
-    solution -= _REFINEMENTS * last
-    eps = jnp.finfo(vector.dtype).eps
-    size = jnp.max(jnp.abs(solution)) + jnp.max(jnp.abs(vector))
-    unsettled = jnp.max(jnp.abs(last - before))
-    return jnp.where(unsettled <= eps**0.25 * (size + jnp.max(jnp.abs(last))), solution, jnp.nan)
+    matrix = jnp.block([[corner, rows.T], [rows, jnp.zeros((len(rows),) * 2, rows.dtype)]])
+    values, vectors = jnp.linalg.eigh(matrix)
+    cut = eps**0.75 * jnp.maximum(jnp.max(jnp.abs(values)), 1)
+    inverses = jnp.where(jnp.abs(values) <= cut, 0, 1 / values)
+    right = jnp.concatenate([first, second])
+    solution = vectors @ (inverses * (right @ vectors))
+    change = vectors @ (inverses * ((right - matrix @ solution) @ vectors))
+    size = jnp.max(jnp.abs(solution)) + jnp.max(jnp.abs(right))
+    solution = jnp.where(jnp.max(jnp.abs(change)) <= eps**0.25 * size, solution + change, jnp.nan)
+    u, v = solution[:n], solution[n:]
+    return lengths * u, units * (v if basis is None else basis @ v)

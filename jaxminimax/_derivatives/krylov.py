@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._derivatives.dense import Solve, Vectors, column_scales
+from jaxminimax._derivatives.symmetric import Operators, Solve, Vectors, column_scales
 from jaxminimax._evidence import Evidence
 from jaxminimax._numerics import irregular, positive_or, ratio
 from jaxminimax._short_sums import with_short_sums
@@ -16,36 +16,14 @@ _MAX_PRODUCTS = 20_000
 _PROBES = 4
 
 
-class Operators(NamedTuple):
-    """The system's parts as functions.
-
-    Attributes:
-        push: dx -> (H dx, A dx).
-        pull: v -> A' v.
-        project: u -> P u.
-        stride: the factor of the normal in the projection.
-    """
-
-    push: Callable[[Array], Vectors]
-    pull: Callable[[Array], Array]
-    project: Callable[[Array], Array]
-    stride: Array
-
-    def apply(self, unknowns: Vectors) -> Vectors:
-        u, v = unknowns
-        dx = self.project(u)
-        gradient, rows = self.push(dx)
-        return gradient + (u - dx) / self.stride + self.pull(v), rows
-
-
-def krylov_solvers(operators: Operators, evidence: Evidence) -> tuple[Solve, Solve]:
-    """Solvers for the system and its transpose. Multiplied by P, either is symmetric."""
-    push, _, project, stride = operators
+def krylov_solver(operators: Operators, evidence: Evidence) -> Solve:
+    """A solver for the symmetric system."""
+    push, _, project, _ = operators
     n, dtype = evidence.point.x.size, evidence.point.x.dtype
 
-    def symmetric_solve(first: Array, second: Array) -> Vectors:
-        slope = evidence.objective_magnitude + evidence.constraint_magnitude
-        lengths = column_scales(evidence.curvature, slope, evidence)
+    def solve(right: Vectors) -> Vectors:
+        first, second = right
+        lengths = column_scales(evidence.curvature, evidence)
         probes = jnp.stack([irregular(n, dtype, seed) for seed in range(_PROBES)])
         sizes = jax.lax.map(lambda probe: push(lengths * probe)[1], probes)
         scales = jnp.concatenate([lengths, ratio(1, jnp.max(jnp.abs(sizes), axis=0))])
@@ -58,19 +36,7 @@ def krylov_solvers(operators: Operators, evidence: Evidence) -> tuple[Solve, Sol
         z = scales * _minres(product, scales * jnp.concatenate([project(first), second]))
         return z[:n], z[n:]
 
-    def solve(right: Vectors) -> Vectors:
-        u, v = symmetric_solve(*right)
-        # What is left of the first equation lies where P is zero, and the system is 1 / stride.
-        left = right[0] - operators.apply((u, v))[0]
-        return u + stride * (left - project(left)), v
-
-    def solve_transposed(right: Vectors) -> Vectors:
-        blocked = right[0] - project(right[0])
-        gradient, rows = push(stride * blocked)
-        u, v = symmetric_solve(right[0] + blocked - gradient, right[1] - rows)
-        return stride * blocked + project(u), v
-
-    return solve, solve_transposed
+    return solve
 
 
 class _Lanczos(NamedTuple):

@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._derivatives.dense import Solve, dense_solvers
-from jaxminimax._derivatives.krylov import Operators, krylov_solvers
+from jaxminimax._derivatives.dense import dense_solver
+from jaxminimax._derivatives.krylov import krylov_solver
+from jaxminimax._derivatives.symmetric import Operators, Solve, both_ways
 from jaxminimax._evidence import Evidence, by_probing, from_jacobians
 from jaxminimax._layout import join, split
 from jaxminimax._numerics import positive_or, ratio
@@ -96,7 +97,7 @@ def tangent(
             project,
             stride,
         )
-        solvers = dense_solvers(
+        symmetric = dense_solver(
             hessian,
             jax.vmap(reduce, 1, 1)(jacobian),
             jnp.where(active[:, None], jnp.abs(jacobian), 0),
@@ -115,11 +116,13 @@ def tangent(
             return gradient, reduce(rows)
 
         operators = Operators(both, lambda v: pull(expand(v))[0], project, stride)
-        solvers = krylov_solvers(operators, evidence)
+        symmetric = krylov_solver(operators, evidence)
 
     direct = forcing(stride, normal)
     first, second = direct.gradient, reduce(direct.rows)
+    solvers = symmetric, symmetric
     if problem.domain is not WHOLE_SPACE:
+        solvers = both_ways(operators, symmetric)
         gradient, rows = operators.push(direct.face)
         first, second = first + gradient - direct.face / stride, second + rows
     # One vector, because JAX cannot transpose a solve in which part of the right side is constant.
@@ -141,8 +144,8 @@ def _binding(
 ) -> tuple[Array, Array, Array]:
     """Which rows are active, which entries of the normal are real, and the stride.
 
-    A row is active if it has a multiplier and its slack is small. Slack times multiplier is at
-    most the residual, so the residual's square root divides small from large.
+    A row is active if its slack is small, and below its multiplier, both without units. Their
+    product is at most the residual, so the residual's square root divides small from large.
     """
     point, (f, g, h) = evidence.point, evidence.values
     tol = jnp.asarray(default_tol(problem.dtype), problem.dtype)
@@ -157,17 +160,22 @@ def _binding(
         True,
     )
     small = jnp.sqrt(jnp.clip(residual, tol, 1))
+
+    def binds(multiplier: Array, slack: Array, unit: Array) -> Array:
+        force = ratio(multiplier * unit, now.scale, 1) / jnp.max(point.weights)
+        return (multiplier > 0) & (slack <= jnp.minimum(small, force) * unit)
+
     active = join(
         [
-            (point.weights > 0) & (now.value - f <= small * now.scale),
-            (point.ineq_multipliers > 0)
-            & (-g <= small * evidence.sensitivity(now.length)[: g.size]),
+            binds(point.weights, now.value - f, now.scale),
+            binds(point.ineq_multipliers, -g, evidence.sensitivity(now.length)[: g.size]),
             jnp.ones(h.size, bool),
         ]
     )
     held = jnp.ones(problem.n, bool)
     if isinstance(domain, Bounds):
-        held = jnp.abs(domain.pressed(point.normal, point.x) - point.x) <= small * now.length
+        room = jnp.abs(domain.pressed(point.normal, point.x) - point.x)
+        held = binds(jnp.abs(point.normal), room, now.length)
     slope = evidence.objective_magnitude + evidence.constraint_magnitude
     size = jnp.abs(point.x) + now.length
     force = jnp.linalg.norm(slope) + jnp.min(jnp.abs(evidence.curvature)) * jnp.linalg.norm(size)
