@@ -6,6 +6,7 @@ import warnings
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxminimax as jm
 
@@ -21,6 +22,12 @@ SETS = [
     "affine",
     "polytope",
 ]
+
+
+def alternate(cases, first):
+    """The cases, of which `make test` runs every second one and `make test-all` all."""
+    slow = pytest.mark.exhaustive
+    return [c if i % 2 == first else pytest.param(c, marks=slow) for i, c in enumerate(cases)]
 
 
 def quadratics(x, A, b, c):

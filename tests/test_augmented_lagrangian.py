@@ -5,12 +5,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import SETS, clarabel, planes, quadratics, random_quadratics, random_set
+from tests.reference import (
+    SETS,
+    alternate,
+    clarabel,
+    planes,
+    quadratics,
+    random_quadratics,
+    random_set,
+)
 
 MULTIPLIERS = jm.AugmentedLagrangian()
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", alternate(SETS, 0))
 def test_agrees_with_clarabel(name):
     for seed in range(3):
         data, (domain, constraints) = random_quadratics(seed), random_set(name, seed)

@@ -5,7 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import SETS, clarabel, pair, quadratics, random_quadratics, random_set
+from tests.reference import (
+    SETS,
+    alternate,
+    clarabel,
+    pair,
+    quadratics,
+    random_quadratics,
+    random_set,
+)
 
 
 def both_modes(f, at):
@@ -142,7 +150,7 @@ def test_value_needs_no_linear_solve():
     assert "syevd" in jax.jit(point).lower(2.0).as_text()
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", alternate(SETS, 1))
 def test_agrees_with_clarabel_and_with_finite_differences_to_second_order(name):
     """Along lines through the data and the set's parameters."""
     rng = np.random.default_rng(0)
@@ -208,7 +216,7 @@ def test_agrees_with_jaxopt():
     assert_allclose(found, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["box", "ball"])
+@pytest.mark.parametrize("name", alternate(["box", "ball"], 1))
 def test_matrix_free_agrees_with_dense(name, monkeypatch):
     A, b, c = random_quadratics(1)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import clarabel, pair, quadratics, random_quadratics, random_set
+from tests.reference import alternate, clarabel, pair, quadratics, random_quadratics, random_set
 
 # Each solver with a set of its own. The derivative rule sees only the solution, and
 # test_derivatives.py covers it on every set.
@@ -22,7 +22,7 @@ CONVERGENT = {
 }
 
 
-@pytest.mark.parametrize("name", CONVERGENT)
+@pytest.mark.parametrize("name", alternate(CONVERGENT, 0))
 def test_finite_differences_and_bounds(name):
     solver, shape = CONVERGENT[name]
     (A, b, c), (domain, constraints) = random_quadratics(1), random_set(shape, 1)

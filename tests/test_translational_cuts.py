@@ -7,7 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import SETS, clarabel, pair, planes, quadratics, random_quadratics, random_set
+from tests.reference import (
+    SETS,
+    alternate,
+    clarabel,
+    pair,
+    planes,
+    quadratics,
+    random_quadratics,
+    random_set,
+)
 
 CUTS = jm.TranslationalCuts()
 N, M = 4, 12
@@ -59,7 +68,7 @@ def test_third_derivatives_save_newton_steps():
         assert with_them.sum() < 0.8 * without.sum()
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", alternate(SETS, 0))
 def test_agrees_with_clarabel(name):
     for seed in range(3):
         data, (domain, constraints) = random_quadratics(seed), random_set(name, seed)
