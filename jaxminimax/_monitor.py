@@ -14,6 +14,7 @@ _PROGRESS = 0.9  # a step counts if it cuts the best residual to this fraction
 _CREEP = 1e-3  # a smaller relative change in the value does not end stagnation
 _GROWTH = 1.5  # a runaway step multiplies the total fall in value by at least this
 _RUNAWAY_STEPS = 3
+_CYCLE = 10  # times its patience: how long a solver may move about without getting anywhere
 _FLAT = 64  # roundings of the curvature, below which a direction has none
 
 
@@ -24,11 +25,13 @@ class Watch(NamedTuple):
         first_value: the value at the start.
         first_scale: how much the value varies around the start.
         value: the last value.
-        best: the least value at a feasible point.
+        best: the least value at a feasible point since the solver last backed off.
+        lowest: the same over the whole solve.
         violation: the last violation.
         residual: the residual at the last progress.
         gap: the gap when it last halved.
         idle: steps since the value or the violation moved or the residual fell.
+        barren: steps at feasible points since `lowest` or the residual fell.
         slow: steps since the gap last halved.
         runaway: consecutive steps that multiplied the total fall in value.
         refuted: whether infeasibility has been proved.
@@ -38,10 +41,12 @@ class Watch(NamedTuple):
     first_scale: Array
     value: Array
     best: Array
+    lowest: Array
     violation: Array
     residual: Array
     gap: Array
     idle: Array
+    barren: Array
     slow: Array
     runaway: Array
     refuted: Array
@@ -49,19 +54,7 @@ class Watch(NamedTuple):
 
 def start(task: Task) -> Watch:
     infinity, zero = jnp.array(jnp.inf, task.problem.dtype), jnp.int32(0)
-    return Watch(
-        infinity,
-        infinity,
-        infinity,
-        infinity,
-        infinity,
-        infinity,
-        infinity,
-        zero,
-        zero,
-        zero,
-        jnp.bool_(False),
-    )
+    return Watch._make([*[infinity] * 8, *[zero] * 4, jnp.bool_(False)])
 
 
 def stagnant(watch: Watch, solver: Solver) -> Array:
@@ -82,7 +75,8 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
     feasible = now.infeasibility <= task.tol
     change = jnp.abs(now.value - watch.value)
     reopened = now.gap > 4 * watch.gap + now.noise  # the solver has backed off, to come in anew
-    record = now.value < watch.best - now.noise - task.tol * now.scale
+    clear = now.value + now.noise + task.tol * now.scale
+    record, all_time = clear < watch.best, feasible & (clear < watch.lowest)
     moved = jnp.where(feasible, record, change > now.noise)
     if task.problem.constrained:
         shift = jnp.abs(now.violation - watch.violation)
@@ -96,10 +90,12 @@ def update(watch: Watch, task: Task, report: Report, now: Assessment, steps: Arr
         jnp.where(steps == 0, variation, first_scale),
         now.value,
         jnp.where(feasible & (reopened | record), now.value, watch.best),
+        jnp.where(all_time, now.value, watch.lowest),
         now.violation,
         jnp.where(improved, now.residual, watch.residual),
         jnp.where(halved | reopened, now.gap, watch.gap),
         jnp.where(improved | moved, 0, watch.idle + 1),
+        jnp.where(improved | all_time | ~feasible, 0, watch.barren + 1),
         jnp.where(
             (halved & (now.gap > task.tol * now.scale))
             | (change > now.gap + _CREEP * jnp.abs(now.value)),
@@ -138,7 +134,8 @@ def verdict(
 
 def _stalled(watch: Watch, solver: Solver, steps: Array) -> Array:
     """A solve that has needed many steps may also pause for longer."""
-    return watch.idle >= jnp.maximum(solver._patience, steps // 3)
+    cycling = watch.barren >= jnp.maximum(_CYCLE * solver._patience, steps // 2)
+    return cycling | (watch.idle >= jnp.maximum(solver._patience, steps // 3))
 
 
 def _runs_away(watch: Watch, task: Task, report: Report, now: Assessment) -> Array:

@@ -200,6 +200,20 @@ def test_many_variables_and_components_in_linear_memory():
     assert_allclose([sol.value, sol.eq_multipliers], [1, -0.5], rtol=1e-6)
 
 
+def test_warm_start_with_few_binding_components():
+    def fun(x, centres):
+        return (x - centres) ** 2 + (x - jnp.roll(x, 1)) ** 2 / 10 + jnp.mean(x**2)
+
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=1000)
+    moved = centres * (1 + 1e-3 * rng.normal(size=1000))
+    first = jm.solve(fun, np.zeros(1000), centres, solver=MULTIPLIERS)
+    cold = jm.solve(fun, np.zeros(1000), moved, solver=MULTIPLIERS)
+    warm = jm.solve(fun, np.zeros(1000), moved, solver=MULTIPLIERS, warm_start=first)
+    assert cold.success and warm.success and warm.steps < cold.steps
+    assert_allclose(warm.value, cold.value, rtol=1e-8)
+
+
 def test_multipliers_must_be_a_boolean():
     with pytest.raises(TypeError, match="True or False"):
         jm.AugmentedLagrangian(1.0)

@@ -34,6 +34,13 @@ def test_float32(float32):
     assert solved >= 14
 
 
+def test_float32_claims_nothing_false_on_a_singular_problem(float32):
+    problem = CLASSICS["MXHILB"]
+    for z in np.random.default_rng(0).normal(size=(40, 50)):
+        sol = jm.solve(problem.fun, problem.x0 + 3 * z, absolute=True)
+        assert sol.value <= 1e-3
+
+
 @pytest.mark.parametrize("name", ["CB2", "OET1", "WONG1"])
 def test_bfgs(name):
     problem = CLASSICS[name]

@@ -95,7 +95,7 @@ def subgradient(left: Axes, right: Axes) -> None:
 def augmented_lagrangian(left: Axes, right: Axes) -> None:
     for multipliers, label in ((True, "multipliers"), (False, "penalty alone")):
         solver = jm.AugmentedLagrangian(multipliers=multipliers)
-        sol = jm.solve(planted, np.ones(N), solver=solver, history=True)
+        sol = jm.solve(planted, np.ones(N), solver=solver, history=True, max_steps=30)
         left.semilogy(curve(sol, "value"), ".-", label=label)
         right.semilogy(curve(sol, "penalty"), ".-", label=label)
     # The penalty function is within 1 / 2c of the maximum, because the weights have norm <= 1.
