@@ -5,6 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 _INVERTED = 24  # up to this size, a factor is kept as its inverse: products beat substitutions
+_LONG_PRODUCT = 2_000_000  # multiplications
+_THIN = 64  # columns
+_BLOCKS = sorted(range(_THIN, 257), key=lambda rows: abs(rows - 128))
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:
@@ -15,14 +18,28 @@ def diagonal(matrix: Array) -> Array:
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
+def cross(left: Array, right: Array) -> Array:
+    """left' right.
+
+    XLA's CPU backend runs a long, thin product well below its peak, and a batch of short ones
+    about 1.5 times faster.
+    """
+    (rows, n), k = left.shape, right.shape[1]
+    block = next((size for size in _BLOCKS if rows % size == 0), None)
+    if block is None or max(n, k) > _THIN or rows * n * k < _LONG_PRODUCT:
+        return jax.lax.dot_general(left, right, (((0,), (0,)), ((), ())))
+    transposed = jax.lax.optimization_barrier(left.reshape(-1, block, n).mT)
+    return jnp.sum(transposed @ right.reshape(-1, block, k), axis=0)
+
+
 def gram(matrix: Array) -> Array:
     """matrix' matrix."""
-    return jax.lax.dot_general(matrix, matrix, (((0,), (0,)), ((), ())))
+    return cross(matrix, matrix)
 
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """matrix' diag(weights) matrix."""
-    return jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
+    return cross(weights[:, None] * matrix, matrix)
 
 
 @jax.jit

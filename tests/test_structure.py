@@ -45,6 +45,13 @@ def test_agrees_with_autodiff(name):
         assert_allclose(found, expected, rtol=1e-10, atol=1e-12, strict=True)
 
 
+@pytest.mark.parametrize("rows", [4000, 4001])  # in blocks, and a prime that has none
+def test_hessian_over_many_data_rows(rows):
+    data, x, weights = rng.normal(size=(rows, 30)), rng.normal(size=30) / 9, rng.normal(size=rows)
+    found = jax.jit(lambda x: _structure.hessian(lambda x: jnp.exp(data @ x), x, weights))(x)
+    assert_allclose(found, data.T * (weights * np.exp(data @ x)) @ data, rtol=1e-10, atol=1e-10)
+
+
 def test_leaves_the_rest_to_autodiff():
     with pytest.raises(_structure.Unstructured):
         _structure.linearize(lambda x: jnp.linalg.solve(A[0] + jnp.diag(x), x), jnp.ones(4))

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax._linalg import cross
+
 # Axes are labelled by small integers; these two label the variables.
 FIRST, SECOND = 50, 51
 Factor = tuple[Array, Sequence[int]]
@@ -80,6 +82,8 @@ def _product(a: Array, a_labels: list[int], b: Array, b_labels: list[int], out: 
         # With several axes to contract, XLA would first copy an operand into its transpose.
         a, b = a.reshape(-1, *a.shape[count:]), b.reshape(-1, *b.shape[count:])
         a_labels, b_labels = a_labels[count - 1 :], b_labels[count - 1 :]
+    if a.ndim == b.ndim == 2 and shared == a_labels[:1] == b_labels[:1] and shared[0] not in out:
+        return jnp.einsum(cross(a, b), [a_labels[1], b_labels[1]], out)
     if count == len(a_labels) == 1 and shared[0] in b_labels[1:-1] and shared[0] not in out:
         # It would do so too for an inner axis, unless the axes before it count as a batch.
         position = b_labels.index(shared[0])
