@@ -256,3 +256,10 @@ def test_the_module_lists_every_family_and_solver():
     solvers = [name for name in jm.__all__ if hasattr(getattr(jm, name), "_step")]
     for name in [*jm.problems.FAMILIES, *solvers]:
         assert f"\n  {name}  " in done.stdout
+
+
+def test_a_closed_pipe_ends_the_command_quietly():
+    command = [sys.executable, "-m", "jaxminimax", "list"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b"" and process.wait() == 141

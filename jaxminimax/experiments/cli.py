@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ __all__ = ["main"]
 
 _BAD_INPUT = 2  # as argparse exits
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
+_READER_GONE = 141  # and a closed pipe
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                 progress=not arguments.quiet,
             )
             print(f"{results}\nResults are in {results.folder}")
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more as it exits, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _READER_GONE
     except ExperimentError as error:
         print(f"jaxminimax: {error}", file=sys.stderr)
         return _BAD_INPUT
