@@ -50,6 +50,7 @@ SERIES = {
     "chebyshev, by m": Series(_family("chebyshev", "m", n=40), (2000, 20_000, 200_000)),
     "groups, by rows": Series(_family("logistic_groups", "rows"), (50, 500, 5000)),
     "wide, by n": Series(_family("separable", "n", m=10), (10**4, 10**5, 10**6)),
+    "wide-groups, by n": Series(_family("logistic_groups", "n", m=10, rows=200), (5000, 50_000)),
     "chain, by n = m": Series(chain, (5000, 50_000)),
     "batch, by instances": Series(balls, (205, 2048, 20_480), batched=True),
 }
