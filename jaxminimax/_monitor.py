@@ -134,7 +134,8 @@ def verdict(
 
 def _stalled(watch: Watch, solver: Solver, steps: Array) -> Array:
     """A solve that has needed many steps may also pause for longer."""
-    cycling = watch.barren >= jnp.maximum(_CYCLE * solver._patience, steps // 2)
+    # Divided, because a multiple of the largest patience would overflow int32.
+    cycling = (watch.barren // _CYCLE >= solver._patience) & (watch.barren >= steps // 2)
     return cycling | (watch.idle >= jnp.maximum(solver._patience, steps // 3))
 
 
