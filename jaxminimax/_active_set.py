@@ -24,6 +24,7 @@ _ROUNDINGS = 2  # a row's value is uncertain by this many units in the last plac
 _RIDGE = 8  # in roundings: enough to factorise the Gram matrix of dependent rows
 _RIDGE_GROWTH = 100.0  # after a factorisation that failed all the same
 _REFINEMENTS = 8  # Newton steps on one support, after which its residual is taken for rounding
+_IMPLIED = 8  # the most that a dependent row inherits, in multiples of its own uncertainty
 _STEPS_PER_SLOT = 30  # a limit against cycling; a cold start takes about three
 
 
@@ -158,7 +159,13 @@ def ascend(
         blocks = (direction < 0) & ((reach > eps**0.5 * jnp.max(reach)) | (share > 0) | is_pivot)
         unbounded = flat & (gain > 0) & ~jnp.any(blocks)
         length = jnp.minimum(ratio(gain, curvature, jnp.inf), jnp.min(room))
-        done = (settled & ~admit) | unbounded
+        # At a degenerate vertex a row may be violated only by the rounding of those it depends on.
+        # Following its ray would gain nothing, and magnify that rounding in the shift.
+        dependent = factorised & (curvature <= state.ridge * jnp.sum(reach) ** 2)
+        implied = dependent & (gain <= jnp.abs(direction) @ doubt[support])
+        implied &= excess[newcomer] <= _IMPLIED * doubt[newcomer]
+        optimal = settled & (~admit | implied)
+        done = optimal | unbounded
         length = jnp.where(done | ~(gain > 0), 0, positive_or(length, 0))
         dropped = (room <= length) & ~done
         refused = jnp.any(entering) & (length == 0) & factorised
@@ -172,7 +179,7 @@ def ascend(
             jnp.where(jnp.any(dropped) | ~factorised, 0, refinements),
             state.steps + 1,
             done | (refused & settled) | (state.ridge > 1),
-            unbounded & ~(settled & ~admit),
+            unbounded & ~optimal,
         )
 
     support = jnp.arange(count, dtype=jnp.int32)

@@ -40,7 +40,8 @@ def assert_is_projection(A, b, z, x, tol):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_projection_is_exact_in_any_units(kind):
-    for seed in range(20):
+    # Rounding leads to a dependent row at one thin apex in hundreds, and which depends on the CPU.
+    for seed in range(2000 if kind == "thin" else 20):
         A, b, z = polytope(kind, seed)
         units = 10 ** np.random.default_rng(seed).uniform(-8, 8, size=ROWS)
         x, cause, _ = examine(A * units[:, None], b * units, z)
