@@ -213,8 +213,8 @@ def _in_conflict(
     curvature = jnp.maximum(evidence.curvature, 0)
     # The curvature is the Lagrangian's, and counts only once the objective has no part in it.
     extent = jnp.minimum(margin, jnp.sum((slope + curvature * reach) * reach))
-    cancels = gradient <= tol * (slope + jnp.sqrt(curvature * extent))
-    negligible = (reach > 0) & (gradient * reach <= tol * extent)
+    cancels = _relative(gradient, slope + jnp.sqrt(curvature) * jnp.sqrt(extent)) <= tol
+    negligible = (reach > 0) & (_relative(gradient * reach, extent) <= tol)
     # With no gradient at all x may be a maximum of the violation, which shows in the curvature
     # once the multipliers dwarf the objective.
     dwarfed = tol**2 * margin > jnp.maximum(jnp.abs(jnp.max(evidence.values[0])), 1)

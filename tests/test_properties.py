@@ -77,3 +77,15 @@ def test_planted_verdicts(name):
         sol = case.instance.solve()
         assert sol.status == case.verdict, (seed, sol)
         assert not sol.success or planted.error(case, np.asarray(sol.x)) <= 1
+
+
+@pytest.mark.parametrize(
+    ("seed", "solvable"), [(1012, True), (1033, True), (50039, True), (1079, False), (1129, False)]
+)
+def test_a_penalty_driven_up_by_a_far_start_neither_stays_nor_overflows(seed, solvable):
+    (family,) = (f for f in planted.FAMILIES if f.name == "linear, curved constraints")
+    case = planted.generate(family, 20, seed)
+    sol = case.instance.solve(max_steps=2000)
+    assert sol.status not in (jm.Status.INFEASIBLE, jm.Status.UNBOUNDED, jm.Status.NON_FINITE), sol
+    assert sol.success or not solvable, sol
+    assert not sol.success or planted.error(case, np.asarray(sol.x)) <= 1

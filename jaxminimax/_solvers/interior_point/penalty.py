@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxminimax._evidence import Evidence
 from jaxminimax._numerics import positive_or
+from jaxminimax._problem import Point
 from jaxminimax._solvers.interior_point.blocks import MaxBlock, Pair
 from jaxminimax._solvers.interior_point.search import Trial
 from jaxminimax._solvers.interior_point.state import Penalty
@@ -25,6 +26,11 @@ def needed_weight(block: MaxBlock, evidence: Evidence, metric: Array) -> Array:
     )
 
 
+def used_weight(penalty: Penalty, point: Point) -> Array:
+    """The part of the weight that the constraints' multipliers take up."""
+    return jnp.abs(jnp.concatenate(point.multipliers[1:])) @ penalty.units
+
+
 def adapt(
     penalty: Penalty,
     level: Array,
@@ -35,6 +41,7 @@ def adapt(
     unmet: Array,
     drifting: Array,
     needed: Array,
+    used: Array,
 ) -> tuple[Penalty, tuple[Pair, ...]]:
     """The penalty and the pairs for the next step.
 
@@ -48,6 +55,7 @@ def adapt(
         unmet: whether the constraints were violated.
         drifting: whether they were violated by more than a small fraction of their terms.
         needed: an estimate of the least exact weight.
+        used: the part of the weight that the constraints' multipliers take up.
     """
     pairs = trial.pairs
     reached = pairs[1].slack[-1]
@@ -56,10 +64,14 @@ def adapt(
     # Curved constraints raise the level a little in any step along them.
     escaping = (reached > jnp.where(tolerated, 1, _GROWTH) * level) & (trial.fall > _GROWTH * gap)
     grow = (unmet & lax & (trial.length > _LONG_STEP) & ~curved_down) | (drifting & escaping)
+    # Once the objective is lost in the penalty's rounding, more weight can only overflow.
+    grow &= jnp.finfo(gap.dtype).eps ** 2 * penalty.weight < needed
     # A start far away leaves a penalty that suited the gradients there. Once lowering it has
     # proved a mistake, it stays.
     lower = ~grow & ~penalty.final & (penalty.weight > _EXCESS * needed)
     lower &= predicted < -0.9 * level
+    # Unless a feasible point has no use for it, where its stiffness would halt the progress.
+    lower |= ~grow & ~unmet & (penalty.weight > _EXCESS**2 * jnp.maximum(needed, used))
     rise = jnp.where(grow, _GROWTH, 1).astype(gap.dtype)
     penalty = penalty._replace(
         weight=jnp.where(lower, _DECAY, rise) * penalty.weight,

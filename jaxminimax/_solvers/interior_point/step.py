@@ -111,6 +111,7 @@ def advance(
             now.infeasibility > task.tol if task.smoothing is None else level > 4 * slacks[1],
             now.drift > eps**0.55,
             penalty.needed_weight(maxima(blocks)[1], evidence, system.metric),
+            penalty.used_weight(adapted, evidence.point),
         )
 
     # Damping as strong as the curvature along the predictor would have halved it.
