@@ -10,6 +10,7 @@ import jaxminimax as jm
 from benchmarks import planted
 from tests.reference import clarabel, quadratics, random_quadratics, random_set
 
+FAMILIES = {family.name: family for family in planted.FAMILIES}
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 10_000)
 
@@ -71,21 +72,19 @@ def test_bounds_enclose_the_optimum(seed, steps):
     ["quadratic, degenerate", "no interior", "infeasible, linear", "unbounded, quadratic"],
 )
 def test_planted_verdicts(name):
-    (family,) = (family for family in planted.FAMILIES if family.name == name)
     for seed in range(20):
-        case = planted.generate(family, 8, seed)
+        case = planted.generate(FAMILIES[name], 8, seed)
         sol = case.instance.solve()
         assert sol.status == case.verdict, (seed, sol)
         assert not sol.success or planted.error(case, np.asarray(sol.x)) <= 1
 
 
 @pytest.mark.parametrize(
-    ("seed", "solvable"), [(1012, True), (1033, True), (50039, True), (1079, False), (1129, False)]
+    ("seed", "finishes"), [(1012, True), (1033, True), (50039, True), (1079, False), (1129, False)]
 )
-def test_a_penalty_driven_up_by_a_far_start_neither_stays_nor_overflows(seed, solvable):
-    (family,) = (f for f in planted.FAMILIES if f.name == "linear, curved constraints")
-    case = planted.generate(family, 20, seed)
+def test_a_penalty_driven_up_by_a_far_start_neither_stays_nor_overflows(seed, finishes):
+    case = planted.generate(FAMILIES["linear, curved constraints"], 20, seed)
     sol = case.instance.solve(max_steps=2000)
     assert sol.status not in (jm.Status.INFEASIBLE, jm.Status.UNBOUNDED, jm.Status.NON_FINITE), sol
-    assert sol.success or not solvable, sol
+    assert sol.success or not finishes, sol
     assert not sol.success or planted.error(case, np.asarray(sol.x)) <= 1

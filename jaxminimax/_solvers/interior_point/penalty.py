@@ -68,10 +68,10 @@ def adapt(
     grow &= jnp.finfo(gap.dtype).eps ** 2 * penalty.weight < needed
     # A start far away leaves a penalty that suited the gradients there. Once lowering it has
     # proved a mistake, it stays.
-    lower = ~grow & ~penalty.final & (penalty.weight > _EXCESS * needed)
-    lower &= predicted < -0.9 * level
-    # Unless a feasible point has no use for it, where its stiffness would halt the progress.
-    lower |= ~grow & ~unmet & (penalty.weight > _EXCESS**2 * jnp.maximum(needed, used))
+    excessive = ~penalty.final & (penalty.weight > _EXCESS * needed) & (predicted < -0.9 * level)
+    # Even a final penalty falls if a feasible point has no use for it, lest it halt progress.
+    idle = ~unmet & (penalty.weight > _EXCESS**2 * jnp.maximum(needed, used))
+    lower = ~grow & (excessive | idle)
     rise = jnp.where(grow, _GROWTH, 1).astype(gap.dtype)
     penalty = penalty._replace(
         weight=jnp.where(lower, _DECAY, rise) * penalty.weight,

@@ -23,7 +23,7 @@ class Penalty(NamedTuple):
         weight: rho.
         units: what each row of `ineq` and `eq` is divided by.
         lowered: whether the weight has been lowered.
-        final: whether it may no longer be.
+        final: whether it may no longer be, unless it is idle at a feasible point.
         refuted: whether infeasibility has been proved.
     """
 
