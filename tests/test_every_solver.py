@@ -7,10 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jm
-from tests.reference import alternate, clarabel, pair, quadratics, random_quadratics, random_set
+from tests.reference import SETS, clarabel, pair, quadratics, random_quadratics, random_set
 
-# Each solver with a set of its own. The derivative rule sees only the solution, and
-# test_derivatives.py covers it on every set.
+# Each solver, with the set that `make test` may try it on.
 CONVERGENT = {
     "MaxCSS": (jm.MaxCSS(), "simplex"),
     "CSS": (jm.CSS(), "ball"),
@@ -20,11 +19,17 @@ CONVERGENT = {
     "TranslationalCuts": (jm.TranslationalCuts(), "polytope"),
     "AugmentedLagrangian": (jm.AugmentedLagrangian(), "ellipsoid"),
 }
+QUICK = [(name, shape) for name, (_, shape) in CONVERGENT.items()][::2]
+GRID = [
+    pytest.param(name, shape, marks=() if (name, shape) in QUICK else pytest.mark.exhaustive)
+    for name in CONVERGENT
+    for shape in (["none"] if name == "QuasiNewton" else SETS)  # it takes no set
+]
 
 
-@pytest.mark.parametrize("name", alternate(CONVERGENT, 0))
-def test_finite_differences_and_bounds(name):
-    solver, shape = CONVERGENT[name]
+@pytest.mark.parametrize(("name", "shape"), GRID)
+def test_finite_differences_and_bounds(name, shape):
+    solver, _ = CONVERGENT[name]
     (A, b, c), (domain, constraints) = random_quadratics(1), random_set(shape, 1)
     rng = np.random.default_rng(0)
     along, mix = 0.3 * rng.normal(size=b.shape), rng.normal(size=10)
@@ -52,7 +57,8 @@ def test_finite_differences_and_bounds(name):
         sol = orders(0.0, max_steps)[1]
         assert sol.lower_bound <= optimum + 1e-8
     assert sol.success
-    if shape != "none":
+    assert_allclose(sol.value, optimum, atol=1e-6)
+    if shape not in ("none", "nonnegative", "halfspace", "affine"):
         assert_allclose(sol.lower_bound, optimum, atol=1e-6)
 
 
