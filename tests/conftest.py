@@ -33,6 +33,17 @@ def float32():
         yield
 
 
+@pytest.fixture
+def route(request, monkeypatch):
+    """How a derivative is solved for. The sizes choose between dense and sparse matrices."""
+    if request.param == "matrix-free":
+        monkeypatch.setattr("jaxminimax._derivatives.system._form", lambda problem: None)
+        jax.clear_caches()
+    yield
+    if request.param == "matrix-free":
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def _one_device(request, monkeypatch):
     """Take the route that users with one CPU device get, except where devices are the subject."""

@@ -60,7 +60,7 @@ def guess(
     curvature, pressure = jnp.abs(evidence.curvature), slope + jnp.abs(point.normal)
     # The measure's length shrinks with the variable. One at zero takes the usual length instead.
     rates = jnp.maximum(pressure / now.scale, jnp.sqrt(curvature / now.scale))
-    n = problem.extras[0].variables.start if problem.extras else problem.n
+    n = problem.own_count
     length = jnp.maximum(now.length, positive_or(1 / jnp.maximum(rates, jnp.mean(rates[:n])), 0))
 
     bounds = 0 if domain.whole else problem.n

@@ -1,100 +1,136 @@
 """Solve a symmetric system that may be singular, given its products and a preconditioner."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxminimax._base.numerics import ratio
+from jaxminimax._base.numerics import ROUNDINGS, ratio
 
 Map = Callable[[Array], Array]
 
 _REFINEMENTS = 8
 _RESTARTS = 2
+_DRIFT = 10  # a correction that is this many times its last change is no rounding error
 _MAX_PRODUCTS = 20_000
 # Eigenvalues that count as zeros, with a factor and without. Float32 cannot tell these apart from
 # small ones, and leaves NaN.
 _ZERO, _ZERO_WITHOUT_FACTOR = 1e-11, 1e-7
 
 
+class Equations(NamedTuple):
+    """A symmetric matrix, whose first n unknowns are variables.
+
+    Attributes:
+        units: a scaling of both sides under which the matrix has entries up to about 1.
+        definite: a positive definite preconditioner.
+        regularised: the inverse of a nearby matrix, if there is a factor.
+        stored: whether the products are those of a matrix that was rounded entry by entry.
+    """
+
+    product: Map
+    units: Array
+    n: int
+    definite: Map
+    regularised: Map | None = None
+    stored: bool = False
+
+
+class Solved(NamedTuple):
+    """The solution, and the direction in the variables along which it leaves the equations unmet.
+
+    Rounding makes a nearly singular matrix look singular, so the caller must check that direction.
+    `null` is zero, or so long that a curvature of 1 along it refutes the solution.
+    """
+
+    solution: Array
+    null: Array
+
+
 class _Iterate(NamedTuple):
     solution: Array
     residual: Array
     change: Array  # the last correction
+    before: Array  # the one before it
+    met: Array
     passes: Array
 
 
-def solve(
-    product: Map, right: Array, units: Array, n: int, definite: Map, regularised: Map | None
-) -> Array:
+def solve(equations: Equations, right: Array) -> Solved:
     """The solution, in the sense of least squares if the matrix is singular. NaN if inaccurate.
 
-    Iterative refinement comes first if there is a `regularised` inverse, and MINRES where that
-    is too slow.
-
-    Args:
-        units: a scaling of both sides under which the matrix has entries up to about 1.
-        n: how many of the unknowns are variables. Each is resolved, however stiff the others.
-        definite: a positive definite preconditioner.
+    Iterative refinement comes first if there is a factor, and MINRES where that is too slow. A long
+    solution leaves a residual above the rounding of the right side, which does not bound its
+    error. The last correction then estimates that.
     """
-    eps = float(jnp.finfo(right.dtype).eps)
+    product, units, n, definite, regularised, stored = equations
+    eps, primal = float(jnp.finfo(right.dtype).eps), np.arange(right.size) < n
 
     def norm(residual: Array) -> Array:
         return jnp.linalg.norm(units * residual)
 
     def length(solution: Array) -> Array:
-        return jnp.linalg.norm(ratio(solution, units))
+        return jnp.linalg.norm(scales * solution)
 
-    def refined(inverse: Callable[[_Iterate], Array], passes: int) -> _Iterate:
+    def refined(inverse: Map, passes: int) -> _Iterate:
         def unresolved(last: _Iterate) -> Array:
+            # Each variable is resolved, however stiff the others.
             error = jnp.max(jnp.abs(units * last.residual))
             doubt = jnp.minimum(error * jnp.max(units[:n]), jnp.max(jnp.abs(last.change[:n])))
             coarse = doubt > eps**0.6 * jnp.max(jnp.abs(last.solution[:n]))
-            return (last.passes < passes) & ((error > eps**0.75 * size) | coarse)
+            return (last.passes < passes) & (~last.met | coarse)
 
         def correct(last: _Iterate) -> _Iterate:
-            solution = last.solution + (change := inverse(last))
-            return _Iterate(solution, right - product(solution), change, last.passes + 1)
+            given = last.residual
+            if stored:  # the corrections then fall no lower than what its rounding does
+                sign = (1 - 2 * (last.passes & 1)).astype(right.dtype)
+                given += sign * eps / 2 * primal * scales**2 * last.solution
+            solution = last.solution + (change := inverse(given))
+            left, total = norm(residual := right - product(solution)), length(solution)
+            steady = length(primal * change) <= eps ** (0.3 if stored else 0.5) * total
+            met = left + eps * total <= eps**0.8 * (size + steady * total)
+            return _Iterate(solution, residual, change, last.change, met, last.passes + 1)
 
         return jax.lax.while_loop(unresolved, correct, start)
 
-    def restart(last: _Iterate) -> Array:
-        # With one rounding of the matrix added, the second correction estimates the error.
-        return _minres(product, definite, last.residual + eps / 2 * ratio(last.solution, units**2))
-
-    def by_minres() -> Array:
-        last = refined(restart, _RESTARTS)
+    def by_minres() -> Solved:
+        last = refined(functools.partial(_minres, product, definite), _RESTARTS)
         left, total = norm(last.residual), length(last.solution)
-        noise = jnp.linalg.norm(ratio(last.change, units)[:n])
-        steady = (last.passes < _RESTARTS) | (noise <= eps**0.25 * total)
+        steady = last.met | (length(primal * last.change) <= eps**0.3 * total)
         accurate = left <= eps**0.4 * size + eps**0.75 * total
         if not regularised:
             accurate |= norm(product(units**2 * last.residual)) <= _ZERO_WITHOUT_FACTOR * left
-        return jnp.where(steady & accurate, last.solution, jnp.nan)
+        rest = norm(primal * last.residual)
+        unmet = rest > left / 2 + eps**0.75 * (size + total)
+        null = units**2 * last.residual / (_ZERO * rest)
+        return Solved(
+            jnp.where(steady & accurate, last.solution, jnp.nan), jnp.where(unmet, null[:n], 0)
+        )
 
-    def otherwise() -> Array:
+    def otherwise() -> Solved:
         # What cannot be met adds the same null vector to the solution in every pass. Its parts in
         # the variables and in the multipliers are then null by themselves.
-        parts = (
-            jnp.stack([jnp.arange(right.size) < n, jnp.arange(right.size) >= n])
-            * first.change[None]
-        )
-        primal, dual = jax.vmap(length)(parts)
+        parts = np.stack([primal, ~primal]) * first.change[None]
+        variables, multipliers = jax.vmap(length)(parts)
         image = jnp.max(jax.vmap(lambda part: norm(product(part)))(parts))
-        singular = image < jnp.minimum(_ZERO * primal + eps**0.7 * dual, eps**0.3 * size)
-        return jax.lax.cond(
-            singular, lambda: first.solution - _REFINEMENTS * first.change, by_minres
-        )
+        singular = image < jnp.minimum(_ZERO * variables + eps**0.7 * multipliers, eps**0.3 * size)
+        least = first.solution - _REFINEMENTS * first.change
+        jitter = length(primal * (first.change - first.before))
+        singular &= jitter <= eps**0.3 * (length(least) + variables)
+        null = parts[0, :n] / (_ZERO * variables + ROUNDINGS * eps * length(first.solution))
+        found = Solved(least, jnp.where(variables > _DRIFT * jitter, null, 0))
+        return jax.lax.cond(singular, lambda: found, by_minres)
 
-    size, zero = norm(right), jnp.zeros_like(right)
-    start = _Iterate(zero, right, zero, jnp.int32(0))
+    size, zero, scales = norm(right), jnp.zeros_like(right), ratio(1, units)
+    start = _Iterate(zero, right, zero, zero, size == 0, jnp.int32(0))
     if not regularised:
         return by_minres()
-    first = refined(lambda last: regularised(last.residual), _REFINEMENTS)
-    error = jnp.max(jnp.abs(units * first.residual))
-    return jax.lax.cond(error <= eps**0.75 * size, lambda: first.solution, otherwise)
+    first = refined(regularised, _REFINEMENTS)
+    return jax.lax.cond(first.met, lambda: Solved(first.solution, zero[:n]), otherwise)
 
 
 class _Lanczos(NamedTuple):
@@ -141,7 +177,7 @@ def _minres(product: Map, definite: Map, right: Array) -> Array:
         )
 
     def running(s: _Lanczos) -> Array:
-        unsolved = jnp.abs(s.residual) > eps**0.75 * size
+        unsolved = jnp.abs(s.residual) > eps**0.85 * size
         return unsolved & (s.products < _MAX_PRODUCTS)
 
     (size, basis, vector), zeros = normalised(right), jnp.zeros_like(right)

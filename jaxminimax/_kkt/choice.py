@@ -22,7 +22,7 @@ def sparse_form(problem: Problem) -> "SparseForm | EliminatedForm | None":
 
     if not problem.extras:
         return SparseForm.of(problem)
-    n, bulk = problem.extras[0].variables.start, max(rows.bulk for rows in problem.functions)
+    n, bulk = problem.own_count, max(rows.bulk for rows in problem.functions)
     if n < SPARSE_FROM or (n <= _MODERATE and bulk >= _FILLED * n * (problem.n - n)):
         return EliminatedForm.of(problem)
     return SparseForm.of(problem) or EliminatedForm.of(problem)

@@ -69,6 +69,11 @@ class Problem:
         return self.components, self.ineq, self.eq
 
     @property
+    def own_count(self) -> int:
+        """The number of the user's own variables, which come first."""
+        return self.extras[0].variables.start if self.extras else self.n
+
+    @property
     def matrices(self) -> list[MatrixRows]:
         return [rows for extra in self.extras for rows in extra.matrices]
 

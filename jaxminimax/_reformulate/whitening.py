@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxminimax._base.compiling import traced_once
@@ -66,19 +67,16 @@ class Whitening(Reformulation):
     truncated: Array
 
     @classmethod
-    def of(cls, problem: Problem, x0: Array) -> "Whitening | None":
-        if isinstance(problem.components, RowsPlusQuadratic):
-            problem = dataclasses.replace(problem, components=problem.components.base)
-        if not 1 < problem.n <= _VARIABLES or problem.matrices:
+    def of(cls, problem: Problem, x0: Array, count: int | None = None) -> "Whitening | None":
+        """With a `count`, only so many variables are mixed. The others stay as they are."""
+        if (compositions := compositions_of(problem)) is None:
             return None
         zero = jnp.zeros(problem.n, problem.dtype)
-        found = (as_composition(rows, zero, i == 0) for i, rows in enumerate(problem.functions))
-        compositions = tuple(filter(None, found))
-        if len(compositions) < len(problem.functions):
-            return None
+        if isinstance(problem.components, RowsPlusQuadratic):
+            problem = dataclasses.replace(problem, components=problem.components.base)
 
         def examined() -> tuple[Array, ...]:
-            return _examined(problem, compositions, x0)
+            return _examined(problem, compositions, x0, np.arange(problem.n) < (count or problem.n))
 
         if not problem.costly(NONLINEAR):
             return cls(compositions, *examined())
@@ -159,21 +157,38 @@ class Whitening(Reformulation):
         return point._replace(x=self.transform @ point.x)
 
 
+def compositions_of(problem: Problem) -> tuple[AffineComposition, ...] | None:
+    """Those of the three functions, if the problem can be whitened."""
+    if not 1 < problem.n <= _VARIABLES or problem.matrices:
+        return None
+    components, zero = problem.components, jnp.zeros(problem.n, problem.dtype)
+    components = components.base if isinstance(components, RowsPlusQuadratic) else components
+    functions = enumerate((components, problem.ineq, problem.eq))
+    found = tuple(filter(None, (as_composition(rows, zero, i == 0) for i, rows in functions)))
+    return found if len(found) == len(problem.functions) else None
+
+
+def affine_part(compositions: tuple[AffineComposition, ...], x: Array) -> tuple[Array, Array]:
+    """All the inputs at x, and their Jacobian."""
+    linear = [part.inputs.linearize(x) for part in compositions]
+    return join([values for values, _ in linear]), join([unpadded(*pair) for pair in linear])
+
+
 def _is_benign(gram: Array) -> Array:
     """Whether columns of unit length are far enough from dependent for a Newton matrix."""
     return jnp.max(jnp.abs(dense.inverse_cholesky(gram))) < jnp.finfo(gram.dtype).eps ** -_TOLERABLE
 
 
 def _examined(
-    problem: Problem, compositions: tuple[AffineComposition, ...], x0: Array
+    problem: Problem, compositions: tuple[AffineComposition, ...], x0: Array, mixed: np.ndarray
 ) -> tuple[Array, ...]:
     """The arrays of a `Whitening`."""
     zero, identity = jnp.zeros_like(x0), jnp.eye(problem.n, dtype=problem.dtype)
-    linear = [part.inputs.linearize(zero) for part in compositions]
-    values, jacobian = join([v for v, _ in linear]), join([unpadded(*pair) for pair in linear])
+    (values, whole), m = affine_part(compositions, zero), compositions[0].inputs.size
+    jacobian = whole if mixed.all() else whole * mixed[None]
     lower, upper = problem.domain.sides(zero)
     free = (lower == -jnp.inf) & (upper == jnp.inf) & jnp.any(jacobian != 0, axis=0)
-    row_units, units = _balance(jacobian, compositions[0].row_weights(*linear[0], x0))
+    row_units, units = _balance(jacobian, compositions[0].row_weights(values[:m], whole[:m], x0))
     scaled = jacobian * row_units[:, None] * units[None]
 
     def orthogonal() -> tuple[Array, ...]:
@@ -184,14 +199,14 @@ def _examined(
             jnp.where(free[:, None], units[:, None] * matrix / units[None], identity)
             for matrix in (transform, dense.cross(basis, scaled))
         )
-        after = basis / row_units[:, None] / units[None]
+        after = jnp.where(mixed[None], basis / row_units[:, None] / units[None], whole)
         changed = after, *maps, yes, dropped & (found.least < problem.eps ** (1 / 3))
         return select(found.least < problem.eps**_TOLERABLE, changed, unchanged)
 
     yes, no = jnp.bool_(True), jnp.bool_(False)
-    unchanged: tuple[Array, ...] = (jacobian, identity, identity, no, no)
+    unchanged: tuple[Array, ...] = (whole, identity, identity, no, no)
     benign = _is_benign(jnp.where(free[:, None] & free[None], dense.gram(scaled), identity))
-    return values, jacobian, *jax.lax.cond(benign, lambda: unchanged, orthogonal)
+    return values, whole, *jax.lax.cond(benign, lambda: unchanged, orthogonal)
 
 
 def _balance(jacobian: Array, rows: Array) -> tuple[Array, Array]:

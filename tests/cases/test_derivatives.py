@@ -16,17 +16,6 @@ def along(solve, at, change):
     return jax.jit(jax.vmap(lambda a, d: jax.jvp(solve, (a,), (d,))))(at, change)
 
 
-@pytest.fixture
-def route(request, monkeypatch):
-    """The sizes choose between dense and sparse matrices."""
-    if request.param == "matrix-free":
-        monkeypatch.setattr("jaxminimax._derivatives.system._form", lambda problem: None)
-        jax.clear_caches()
-    yield
-    if request.param == "matrix-free":
-        jax.clear_caches()
-
-
 @pytest.mark.parametrize(
     ("groups", "count", "route"),
     [

@@ -15,13 +15,6 @@ from jaxminimax._model.statement import state
 ROUTES = ["dense", pytest.param("matrix-free", marks=pytest.mark.exhaustive)]
 
 
-@pytest.fixture
-def route(request, monkeypatch):
-    if request.param == "matrix-free":
-        monkeypatch.setattr("jaxminimax._derivatives.system._DENSE_VARIABLES", 0)
-        jax.clear_caches()
-
-
 def free_energy(p, v, temperature):
     return temperature * jnp.sum(p * jnp.log(p)) - v @ p
 
