@@ -122,14 +122,28 @@ class Judge:
             self._moved[step] = self._reference.solve(data)
         return self._moved[step]
 
+    @property
+    def _one_sided(self) -> bool:
+        return any(np.any(part.get("weight", 1) == 0) for part in self._instance.data.values())
+
+    def _hides_a_kink(self) -> bool:
+        """Whether the groups' weights are not unique, as when each group is fitted exactly.
+
+        The two sides of a weight of zero then have different slopes, and the steps see only one.
+        """
+        if not self._one_sided or len(self._model.rows) < 2:
+            return False
+        offsets = 1e-5 * self._scale * np.random.default_rng(0).normal(size=self._model.rows[0])
+        up, down = (self._reference.with_offsets(self._instance.data, s * offsets) for s in (1, -1))
+        return up + down - 2 * self.best.value > _CLEAR * np.max(abs(offsets))
+
     def _quotients(self, of: Callable[[Optimum], Any], step: float) -> tuple[Any, Any, Any]:
         """An estimate of second order, and the two quotients that it comes from.
 
         The steps differ in length, so that a jump cannot pass for a slope. They go to both sides,
         unless that would make a weight negative.
         """
-        parts = self._instance.data.values()
-        other = step * (3 if any(np.any(p.get("weight", 1) == 0) for p in parts) else -2)
+        other = step * (3 if self._one_sided else -2)
         first, second = ((of(self._at(h)) - of(self.best)) / h for h in (step, other))
         return (other * first - step * second) / (other - step), first, second
 
@@ -163,4 +177,6 @@ class Judge:
         nearer = (q for shrink in (10, 100) for q in self._quotients(of, step / shrink))
         if any(distance(quotient) <= allowance for quotient in nearer):
             return Verdict("unchecked", "the reference's derivative depends on the step")
+        if self._hides_a_kink():
+            return Verdict("unchecked", "the optimum has a kink at a weight of zero")
         return Verdict("wrong", detail)

@@ -57,6 +57,14 @@ class Reference:
                 break
         return min(found, key=lambda optimum: optimum.error)
 
+    def with_offsets(self, data: Data, offsets: np.ndarray) -> float:
+        """The optimal value if these are added to the groups' losses."""
+        numbers = self._numbers(data) | {"tilt": {"gradient": np.zeros(self._model.n)}}
+        problem, _ = _state(self._model, numbers, cp.Variable(self._model.n), offsets)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return problem.solve(cp.CLARABEL, **_SETTINGS)
+
     def _finite(self, data: Data, tilt: np.ndarray, settings: Data) -> Optimum:
         return self._optimum(data, tilt, *self._clarabel(data, tilt, settings))
 
@@ -145,7 +153,7 @@ def _whitening(numbers: Data) -> np.ndarray:
     return np.linalg.inv(np.linalg.qr(np.vstack([matrix, ridge]), mode="r"))
 
 
-def _state(model: Model, data: Data, x: Any) -> tuple[cp.Problem, Any]:
+def _state(model: Model, data: Data, x: Any, offsets: Any = 0) -> tuple[cp.Problem, Any]:
     constraints = []
 
     def stated(result: Any) -> Any:
@@ -165,7 +173,7 @@ def _state(model: Model, data: Data, x: Any) -> tuple[cp.Problem, Any]:
         if groups and table.shape[0] == 1:
             table = np.ones((*groups, 1)) @ table
         losses = stated(model.loss.conic(table, data["loss"]))
-        objective = cp.max(losses) if groups else cp.sum(losses)
+        objective = cp.max(losses + offsets) if groups else cp.sum(losses)
         constraints += [errors <= 0] if model.curve else []
     else:
         level = cp.Variable()
