@@ -24,6 +24,7 @@ class Guess(NamedTuple):
     """The masks and the stiffness run over the rows, and then over the variables of a domain.
 
     Attributes:
+        trial: a multiplier for each near row that has none, with which `settled` tries it.
         stiffness: the multiplier over the slack.
         lengths: units for the variables under which no curvature, and no slope, is above 1.
         stride: the factor that makes a normal about as long as x.
@@ -31,6 +32,7 @@ class Guess(NamedTuple):
 
     active: Array
     doubtful: Array
+    trial: Array
     stiffness: Array
     lengths: Array
     stride: Array
@@ -48,7 +50,8 @@ def guess(
 
     Their product is at most the residual, so the residual's square root divides small from large.
     A row with no slack at all is active too, because the multipliers at a vertex may leave it
-    out, unless it is `spare` to a kink on which no force acts.
+    out, unless it is `spare` to a kink on which no force acts. A solver may also drop a multiplier
+    that is within its tolerance, so a row that is about as near as x is accurate is in doubt.
     """
     point, (f, g, h), domain = evidence.point, evidence.values, problem.domain
     tol = jnp.asarray(default_tol(problem.dtype), problem.dtype)
@@ -64,7 +67,11 @@ def guess(
     length = jnp.maximum(now.length, positive_or(1 / jnp.maximum(rates, jnp.mean(rates[:n])), 0))
 
     bounds = 0 if domain.whole else problem.n
-    room = jnp.abs(domain.pressed(point.normal, point.x) - point.x) if domain.boxed else 0 * point.x
+    room = side = 0 * point.x
+    if domain.boxed:
+        below, above = (jnp.abs(bound - point.x) for bound in domain.sides(point.x))
+        side = jnp.sign(jnp.where(point.normal == 0, jnp.where(below < above, -1, 1), point.normal))
+        room = jnp.where(side < 0, below, above)
     slack = join([now.value - f, -g, jnp.zeros_like(h), room[:bounds]])
     multiplier = jnp.abs(join([*point.multipliers, point.normal[:bounds]]))
     sensitivity = evidence.sensitivity(length) if problem.constrained else g
@@ -75,12 +82,19 @@ def guess(
     active = slack <= jnp.clip(force, none, jnp.sqrt(jnp.clip(residual, tol, 1))) * unit
     doubtful = slack > jnp.maximum(_CLEAR * force, 10 * none) * unit
     doubtful &= force * unit > _CLEAR * slack
+    near = (multiplier == 0) & (slack < tol**0.75 * unit)
+    near &= ~active | (jnp.arange(slack.size) >= slack.size - bounds)  # no normal holds no bound
+    trial = jnp.where(near, slack / unit * work / unit, 0)
+    stiffness = (multiplier + trial) / slack
+    trial *= join([jnp.ones_like(unit)[bounds:], side[:bounds]])
+    pressed = (-side * evidence.gradient > curvature * room + tol * slope)[:bounds]
+    doubtful |= (trial != 0) & jnp.pad(pressed, (slack.size - bounds, 0))
     if spare is not None:
         idle = (spare >= 0) & (pressure * length <= tol * work)[spare]
         active &= ~jnp.pad(idle, (f.size, bounds)) | (force > tol)
     size = jnp.abs(point.x) + length
     stride = stride_for(size, jnp.linalg.norm(slope) + jnp.min(curvature) * jnp.linalg.norm(size))
-    return Guess(active, doubtful, multiplier / slack, _lengths(problem, evidence, n), stride)
+    return Guess(active, doubtful, trial, stiffness, _lengths(problem, evidence, n), stride)
 
 
 def _lengths(problem: Problem, evidence: Evidence, n: int) -> Array:
@@ -103,11 +117,11 @@ def _lengths(problem: Problem, evidence: Evidence, n: int) -> Array:
     return lengths
 
 
-def on_face(problem: Problem, point: Point, active: Array) -> tuple[Point, Array]:
-    """The point with no normal for the bounds that are not `active`, and the active rows."""
+def on_face(problem: Problem, point: Point, active: Array, trial: Array) -> tuple[Point, Array]:
+    """The point with a normal for just the bounds that are `active`, and the active rows."""
     rows = sum(function.size for function in problem.functions)
     if problem.domain.boxed:
-        point = point._replace(normal=jnp.where(active[rows:], point.normal, 0))
+        point = point._replace(normal=jnp.where(active[rows:], point.normal + trial[rows:], 0))
     return point, active[:rows]
 
 
@@ -118,10 +132,10 @@ def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Arra
     multiplier of an active row and removes that of any other, whatever their units: this is
     Tapia's indicator (El-Bakry, Tapia and Zhang, 1994). A row that stays between is at a kink.
     """
-    problem, doubtful = matrices.form.problem, first.doubtful
+    problem, doubtful = matrices.form.problem, first.doubtful | (first.trial != 0)
     values = join(list(matrices.local.values))
     candidates = first.active | doubtful
-    start, rows = on_face(problem, point, candidates)
+    start, rows = on_face(problem, point, candidates, first.trial)
     saddle = Saddle(problem, start, rows, first.stride, matrices.push, matrices.pull)
     count, bounds = saddle.blocks[1:]
 
@@ -145,7 +159,7 @@ def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Arra
         distance = jnp.minimum(jnp.abs(state[3]), jnp.abs(1 - state[3]))
         return jnp.any(doubtful & (distance > _DECIDED)) & (state[4] < _STEPS)
 
-    multipliers = join([*point.multipliers, point.normal[:bounds]])
+    multipliers = join([*point.multipliers, point.normal[:bounds]]) + first.trial
     initial = [0 * point.x, multipliers, first.stiffness, 0 * multipliers + 0.5, jnp.int32(0)]
     kept = jax.lax.while_loop(undecided, step, tuple(initial))[3]
     certain = jnp.all(jnp.abs(kept - 0.5) < 1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxminimax._base.numerics import ROUNDINGS, ratio
@@ -68,7 +67,7 @@ def solve(equations: Equations, right: Array) -> Solved:
     error. The last correction then estimates that.
     """
     product, units, n, definite, regularised, stored = equations
-    eps, primal = float(jnp.finfo(right.dtype).eps), np.arange(right.size) < n
+    eps, primal = float(jnp.finfo(right.dtype).eps), jnp.arange(right.size) < n
 
     def norm(residual: Array) -> Array:
         return jnp.linalg.norm(units * residual)
@@ -114,7 +113,7 @@ def solve(equations: Equations, right: Array) -> Solved:
     def otherwise() -> Solved:
         # What cannot be met adds the same null vector to the solution in every pass. Its parts in
         # the variables and in the multipliers are then null by themselves.
-        parts = np.stack([primal, ~primal]) * first.change[None]
+        parts = jnp.stack([primal, ~primal]) * first.change[None]
         variables, multipliers = jax.vmap(length)(parts)
         image = jnp.max(jax.vmap(lambda part: norm(product(part)))(parts))
         singular = image < jnp.minimum(_ZERO * variables + eps**0.7 * multipliers, eps**0.3 * size)

@@ -77,18 +77,18 @@ class Linearised:
                 )
                 evidence = form.evidence(fixed, stored[0], form.diagonal(stored[1]))
             first = active_set.guess(constant, evidence, origin, found.residual, found.spare)
-            active, certain = first.active, ~jnp.any(first.doubtful)
+            active, trial, certain = first.active, 0 * first.trial, ~jnp.any(first.doubtful)
             if form and not settled_already:
                 matrices = Matrices(form, first.lengths, *stored)
-                active, certain = active_set.settled(matrices, fixed, first)
-            return stored, first.lengths, first.stride, active, certain
+                trial, (active, certain) = first.trial, active_set.settled(matrices, fixed, first)
+            return stored, first.lengths, first.stride, active, trial, certain
 
         def quickly(compute: Any) -> Any:
             return accelerated(compute, heavy=False) if isinstance(form, DenseForm) else compute()
 
-        stored, lengths, self.stride, active, certain = quickly(examine)
+        stored, lengths, self.stride, active, trial, certain = quickly(examine)
         certain &= basis is None or ~basis.truncated
-        self.point, rows = active_set.on_face(problem, point, active)
+        self.point, rows = active_set.on_face(problem, point, active, trial)
         face = jax.lax.stop_gradient(self.point)
 
         _, push = jax.linearize(

@@ -86,12 +86,17 @@ def newton_decrement(
 
     # Part of the gradient may meet no curvature that the precision resolves. That part must be as
     # small as the gradient's own rounding.
-    size, fall = jnp.abs(now.value), jnp.abs(travel @ (hessian @ travel))
-    depth = jnp.where(size < _ZERO * eps * fall, fall, size + now.noise) * _share(problem)
+    # The terms that cancel in a zero are those of x, and a start far away does not enlarge them.
+    falls = jax.vmap(lambda way: way @ (hessian @ way))(jnp.stack([travel, point.x]))
+    size, fall = jnp.abs(now.value), jnp.min(jnp.abs(falls))
+    zero = size < _ZERO * eps * fall
+    depth = jnp.where(zero, fall, size + now.noise) * _share(problem)
     terms = matrix.slopes + forces.domain_terms + matrix.root * jnp.sqrt(depth)
     units = ratio(1, matrix.sizes)
     rounding = _LEFTOVER * eps * terms * units
     value, unresolved, products = matrix.solve(units * evidence.gradient, rounding, tol)
+    # What is left of a zero is no offset, so it is a scale even where the value varies by less.
+    value *= jnp.where(zero & (size > now.scale), now.scale / size, 1)
     value = jnp.maximum(value, tol * jnp.max(relative(jnp.abs(unresolved), rounding)) ** 2)
 
     scaled = matrix.sizes * travel

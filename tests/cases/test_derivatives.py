@@ -197,3 +197,18 @@ def test_a_jump_in_t_that_moves_with_the_data():
     value, (by_edge, by_slope) = jax.value_and_grad(lambda *p: solve(*p).value, (0, 1))(0.6, 2.0)
     assert value == pytest.approx(0.6, rel=1e-6)
     assert np.isnan(by_edge) and by_slope == pytest.approx(0.3, rel=1e-6)
+
+
+@exhaustive
+def test_bounds_that_barely_bind_or_barely_miss_in_float32(float32):
+    """The projection on a box, with a value so large that the tolerance hides their multipliers."""
+    rng, n = np.random.default_rng(0), 2000
+    y = np.float32(np.append(rng.uniform(-2, 3, n - 40), np.linspace(-2e-3, 2e-3, 40)))
+
+    def projected(y):
+        sol = jm.solve(lambda x: jnp.sum((x - y) ** 2), 0 * y, domain=jm.sets.Box(0, 1))
+        return sol.x, sol.success
+
+    _, slopes, solved = jax.jvp(projected, (y,), (np.ones_like(y),), has_aux=True)
+    assert solved
+    assert_allclose(slopes, (y > 0) & (y < 1), atol=1e-3)

@@ -167,3 +167,61 @@ def test_debug_infs():
     with jax.debug_infs(True):
         sol = jm.solve(lambda x: (x - np.array([0.0, 2.0])) ** 2, 5.0)
     assert sol.success and sol.value == pytest.approx(1)
+
+
+@pytest.mark.exhaustive
+def test_a_rough_start_does_not_make_a_stiff_value_a_zero(float32):
+    """The start's value is 1e9 times the optimum."""
+    n, weight, rng = 200, 5e7, np.random.default_rng(0)
+    blur = sum(w * np.eye(n, k=k) for k, w in zip((-1, 0, 1), (0.2, 0.6, 0.2), strict=True))
+    stacked = np.vstack([blur, np.sqrt(weight) * np.diff(np.eye(n), 2, axis=0)])
+
+    def loss(x, y):
+        residuals = jnp.convolve(x, jnp.array([0.2, 0.6, 0.2]), "same") - y
+        return jnp.sum(residuals**2) + weight * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    for _ in range(6):
+        y = np.float32(np.sin(np.linspace(0, 6, n)) + 0.3 * rng.normal(size=n))
+        sol = jm.solve(loss, np.float32(rng.normal(size=n)), (y,))
+        least = np.linalg.lstsq(stacked, np.append(y, np.zeros(n - 2)))[1][0]
+        assert sol.value < 1.002 * least if sol.success else "ill-conditioned" in sol.message
+
+
+@pytest.mark.exhaustive
+def test_a_multiplied_out_square_with_the_value_zero():
+    def loss(x, D, centre):
+        return centre @ D @ centre + x @ D @ x - 2 * (D @ centre) @ x
+
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        turn, centre = np.linalg.qr(rng.normal(size=(5, 5)))[0], 3 * rng.normal(size=5)
+        sol = jm.solve(loss, np.ones(5), (turn * np.geomspace(3e4, 3e-2, 5) @ turn.T, centre))
+        assert sol.success
+        assert_allclose(sol.x, centre, atol=1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_long_linear_control_problem():
+    """A double integrator with limits on its speed and its force, against HiGHS."""
+    steps = 2000
+    mean, slope = (
+        scipy.sparse.diags_array(pair, offsets=[0, 1], shape=(steps, steps + 1))
+        for pair in ([0.5, 0.5], [-1.0 * steps, 1.0 * steps])
+    )
+    wave = np.cos(2 * np.pi * np.linspace(0, 1, steps + 1))
+    costs = np.stack([-wave, 0 * wave, 0 * wave + 1 / (4 * np.pi**2)]) * mean.sum(axis=0) / steps
+    upper = np.repeat([[np.inf], [0.125], [1.0]], steps + 1, axis=1)
+    upper[:2, 0] = 0
+
+    def dynamics(z):
+        return jnp.diff(z[:2]) * steps - (z[1:, 1:] + z[1:, :-1]) / 2
+
+    box = jm.sets.Box(-upper, upper)
+    sol = jm.solve(lambda z: jnp.sum(costs * z), 0 * costs, eq=dynamics, domain=box)
+    rows = scipy.sparse.block_array([[slope, -mean, None], [None, slope, -mean]])
+    bounds = np.column_stack([-upper.ravel(), upper.ravel()])
+    best = scipy.optimize.linprog(
+        steps * costs.ravel(), A_eq=rows, b_eq=np.zeros(2 * steps), bounds=bounds
+    )
+    assert sol.success
+    assert_allclose(sol.value, best.fun / steps, rtol=1e-6)

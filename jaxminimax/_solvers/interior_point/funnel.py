@@ -73,7 +73,9 @@ def steer(
     goal = _RESTORED * jnp.minimum(excess, positive_or(funnel.goal, jnp.inf))
     rise = jnp.where(converged & funnel.refuted, _APPROACH * _proved(before, rows), 0)
     # Rows that stay soft slow the convergence, and needlessly stiff ones hide weak curvature.
-    firming = jnp.where(trial.leftover > 10 * rows.enough, 0.01, jnp.where(trial.passes > 1, 1, 10))
+    # Passes that diverge show the rounding of a matrix that is too stiff already.
+    soft, slow = trial.leftover > 10 * rows.enough, trial.passes > 1
+    firming = jnp.where(soft, jnp.where(trial.diverged, 10, 0.01), jnp.where(slow, 1, 10))
     funnel = funnel._replace(
         softness=jnp.clip(firming * funnel.softness, eps**0.83, eps**0.38),
         width=jnp.where(trial.fell | restoring, funnel.width, (funnel.width + trial.violation) / 2),

@@ -19,8 +19,9 @@ from jax import Array
 
 from jaxminimax._base.numerics import positive_or
 from jaxminimax._driver.solver import Task
-from jaxminimax._kkt.form import Form, Linearization, Matrix
+from jaxminimax._kkt.form import DenseForm, Form, Linearization, Matrix
 from jaxminimax._measure.evidence import Evidence
+from jaxminimax._measure.optimality import Assessment
 from jaxminimax._solvers.interior_point.blocks import Block, BoundBlock, MaxBlock
 from jaxminimax._solvers.interior_point.constraints import ConstraintBlock
 from jaxminimax._solvers.interior_point.matrices import MatrixBlock, scalar_part
@@ -31,6 +32,7 @@ _UNSHIFTED = 2  # attempts that put a failure down to rounding, and leave H as i
 _SHARP_REACH = 1e-3  # of x: how far rounding may move it in one step
 _BOWL = 1e-4  # the curvature's part in the work, which counts at the objective's own minimum
 _PASSES = 5
+_DIVERGED = 1.2  # the growth in what a pass leaves. Rows that contradict each other stay near 1
 _WILD = 100.0  # a pass that moves a multiplier by this many times its usual size
 
 
@@ -41,6 +43,7 @@ class Direction(NamedTuple):
     curvature: Array  # the size of its second derivative
     leftover: Array  # the violation that the linearised constraints keep
     passes: Array  # how many solves that took
+    diverged: Array  # whether the last of them left more than the one before
 
 
 class _Pass(NamedTuple):
@@ -53,6 +56,7 @@ class _Pass(NamedTuple):
     size: Array
     passes: Array
     useful: Array
+    diverged: Array
 
 
 class Newton:
@@ -66,6 +70,7 @@ class Newton:
         shift: the multiple of H's absolute row sums that was added to correct the inertia.
         safety: the multiple of the diagonal's rounding error that was added.
         metric: a positive diagonal in the units of H.
+        rebalances: whether `balanced` takes one more solve, or None if it never does.
     """
 
     def __init__(
@@ -76,12 +81,11 @@ class Newton:
         local: Linearization,
         hessian: Matrix,
         evidence: Evidence,
+        now: Assessment,
     ) -> None:
         problem, eps, sides = task.problem, task.problem.eps, Sides.of(task.problem)
-        self.fixed, self.sharp = None if sides is None else sides.fixed, state.sharp
-        self.hessian = hessian
-        if problem.matrices:
-            self.sharp = (state.damping < eps**0.5) & (state.shift == 0)
+        self.fixed = None if sides is None else sides.fixed
+        self.hessian = None if problem.linear else hessian
         pairs = zip(problem.matrices, state.pairs[1 + bool(state.funnel) :], strict=False)
         self.matrices = [MatrixBlock(rows, local.jacobians[1], p, state.x) for rows, p in pairs]
         local = scalar_part(problem, local)
@@ -137,6 +141,7 @@ class Newton:
             first=jnp.where(state.shift > 0, _UNSHIFTED - 1, 0),
         )
         self.shift, self.safety, self.final = shift(count), safety(count), self.factor
+        self.rebalances: Array | None = None
         if (
             problem.linear
             and not self.matrices
@@ -148,6 +153,12 @@ class Newton:
         ):
             # What is left of the rounding error. The multipliers' error grows by its reciprocal.
             self.system, self.final = sharpened, sharpened.factor(added + eps**0.3 * rounding)
+            self.rebalances = state.sharp
+        elif self.matrices:
+            self.rebalances = (state.damping < eps**0.5) & (state.shift == 0)
+        elif self.rows is not None and not isinstance(form, DenseForm):
+            # Long chains of rows leave the multipliers behind a gap that has closed.
+            self.rebalances = (now.gap < task.tol * now.scale) & (self.shift == 0)
 
     def _free(self, vector: Array) -> Array:
         return vector if self.fixed is None else jnp.where(self.fixed, 0, vector)
@@ -176,7 +187,8 @@ class Newton:
         pairs = [block.respond(target, offset, step) for block, target, _, offset in barriers]
         descent = -jnp.sum(gradient * step)
         if rows is None:
-            return Direction(step, tuple(pairs), descent, descent, *[jnp.zeros_like(descent)] * 2)
+            zero = jnp.zeros_like(descent)
+            return Direction(step, tuple(pairs), descent, descent, zero, zero, jnp.bool_(False))
 
         change, units = rows.respond(targets[1], found.forces), rows.funnel.units
         image = rows.times(step)
@@ -191,7 +203,9 @@ class Newton:
             drift = jnp.where(wild & ~rows.present & ~rows.funnel.restoring, found.drift, 0)
             change = change._replace(multiplier=found.forces - found.passes * drift)
         pairs.insert(1, change)
-        return Direction(step, tuple(pairs), descent, curvature, found.size, found.passes)
+        return Direction(
+            step, tuple(pairs), descent, curvature, found.size, found.passes, found.diverged
+        )
 
     def _constrained(
         self, rows: ConstraintBlock, gradient: Array, miss: Array, refine: bool
@@ -205,14 +219,21 @@ class Newton:
             drift = rows.stiffness * (rows.times(step) + last.miss)
             miss = rows.softness * drift
             size = rows.norm(miss)
-            useful = size < last.size / 2
+            trend = size < last.size / 2, size > _DIVERGED * last.size
             return _Pass(
-                last.x + step, last.forces + drift, drift, miss, size, last.passes + 1, useful
+                last.x + step, last.forces + drift, drift, miss, size, last.passes + 1, *trend
             )
 
         zero, none = jnp.zeros_like(rows.violation), jnp.zeros_like(miss)
         start = _Pass(
-            jnp.zeros_like(gradient), none, none, miss, zero + jnp.inf, zero, jnp.bool_(True)
+            jnp.zeros_like(gradient),
+            none,
+            none,
+            miss,
+            zero + jnp.inf,
+            zero,
+            jnp.bool_(True),
+            jnp.bool_(False),
         )
         if not refine:
             return again(start)
@@ -224,17 +245,18 @@ class Newton:
 
     def balanced(self, direction: Direction) -> Direction:
         """The direction with multipliers rid of the error that a stiff matrix leaves in them."""
-        if self.system is self.plain and not self.matrices:
+        if self.rebalances is None:
             return direction
 
         def refined() -> tuple[Pair, ...]:
             changes: list[Any] = list(zip(self.blocks, direction.pairs, strict=True))
             miss = sum(b.gradient(b.pair.multiplier + change.multiplier) for b, change in changes)
-            miss += self.hessian @ direction.x if self.matrices else 0
+            miss += 0 if self.hessian is None else self.hessian @ direction.x
             step = -self._free(self.plain.solve(self.factor, self._free(jnp.asarray(miss))))
             return tuple(Pair(ds, dz + block.strain(step)) for block, (ds, dz) in changes)
 
-        return direction._replace(pairs=jax.lax.cond(self.sharp, refined, lambda: direction.pairs))
+        pairs = jax.lax.cond(self.rebalances, refined, lambda: direction.pairs)
+        return direction._replace(pairs=pairs)
 
     def room(self, direction: Direction) -> tuple[Array, Array]:
         """1 / the longest steps that keep the slacks, and the multipliers, positive."""

@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     violation: Array
     leftover: Array
     passes: Array
+    diverged: Array
     fell: Array
     accepted: Array
     trials: Array
@@ -140,6 +141,7 @@ def search(
             violation=violation,
             leftover=way.leftover,
             passes=way.passes,
+            diverged=way.diverged,
             fell=fell,
             accepted=accepted,
             trials=last.trials + 1,
@@ -159,6 +161,7 @@ def search(
         violation=zero if rows is None else rows.violation,
         leftover=zero,
         passes=zero,
+        diverged=false,
         fell=false,
         accepted=false,
         trials=jnp.int32(0),

@@ -39,7 +39,7 @@ def advance(
 ) -> State:
     """Factor the Newton matrix, choose tau, search along the corrector, and adapt the rest."""
     problem, eps = task.problem, task.problem.eps
-    newton = Newton(task, form, state, local, hessian, evidence)
+    newton = Newton(task, form, state, local, hessian, evidence, now)
     plan = aim(task, newton, state.floor, state.sharp, now)
 
     # At a saddle the gradient is pushed off zero. Later steps amplify the unstable part of that.
