@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxminimax._base.layout import join, split
@@ -83,7 +84,8 @@ def guess(
     doubtful = slack > jnp.maximum(_CLEAR * force, 10 * none) * unit
     doubtful &= force * unit > _CLEAR * slack
     near = (multiplier == 0) & (slack < tol**0.75 * unit)
-    near &= ~active | (jnp.arange(slack.size) >= slack.size - bounds)  # no normal holds no bound
+    own_bounds = np.pad(np.arange(bounds) < n, (slack.size - bounds, 0))
+    near &= ~active | own_bounds  # one of these is free without a normal, however small its slack
     trial = jnp.where(near, slack / unit * work / unit, 0)
     stiffness = (multiplier + trial) / slack
     trial *= join([jnp.ones_like(unit)[bounds:], side[:bounds]])

@@ -11,7 +11,13 @@ from jaxminimax._backend.cpu import accelerated
 from jaxminimax._base.pytree import pytree
 from jaxminimax._model.problem import Point, Problem
 from jaxminimax._reformulate.chain import Reformulation
-from jaxminimax._reformulate.whitening import Whitening, affine_part, compositions_of
+from jaxminimax._reformulate.whitening import (
+    Whitening,
+    affine_part,
+    compositions_of,
+    with_functions,
+)
+from jaxminimax._rows.rows import Rows
 
 
 @pytree
@@ -42,13 +48,16 @@ class Basis(Reformulation):
         return accelerated(found, heavy=False)
 
     def apply(self, problem: Problem) -> Problem:
+        return with_functions(problem, self.changed, lambda: self._functions(problem))
+
+    def _functions(self, problem: Problem) -> tuple[Rows, Rows, Rows]:
         compositions = compositions_of(problem)
         assert compositions is not None
         values, jacobian = affine_part(compositions, self.centre)
         after = self.after + (jacobian - jax.lax.stop_gradient(jacobian)) @ self.transform
         at_zero = values - after @ self.variables(problem, self.centre)
         maps = self.transform, self.inverse, self.changed, self.truncated
-        return Whitening(compositions, at_zero, jacobian, after, *maps).apply(problem)
+        return Whitening(compositions, at_zero, after, *maps).functions(problem)
 
     def variables(self, problem: Problem, x: Array) -> Array:
         return self.inverse @ x

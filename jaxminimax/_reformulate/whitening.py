@@ -6,6 +6,7 @@ stays as it is.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from jaxminimax._model.problem import Point, Problem, unpadded
 from jaxminimax._reformulate.chain import Reformulation
 from jaxminimax._rows.composition import AffineComposition, as_composition
 from jaxminimax._rows.quadratic import RowsPlusQuadratic, plus_quadratic
-from jaxminimax._rows.rows import either
+from jaxminimax._rows.rows import Rows, either, from_function
 
 _VARIABLES = 500  # beyond this, n passes over the Jacobian cost more than the solve
 _TOLERABLE = 0.2  # the power of the precision down to which a pivot needs no orthogonalising
@@ -49,7 +50,6 @@ class Whitening(Reformulation):
     Attributes:
         compositions: those of the three functions.
         values: all their inputs at zero.
-        before: their Jacobian in x.
         after: their Jacobian in y.
         transform: T.
         inverse: its inverse, but for the directions that nothing depends on.
@@ -59,7 +59,6 @@ class Whitening(Reformulation):
 
     compositions: tuple[AffineComposition, ...] = static()
     values: Array
-    before: Array
     after: Array
     transform: Array
     inverse: Array
@@ -82,8 +81,11 @@ class Whitening(Reformulation):
             return cls(compositions, *examined())
         # Passes over all the data wait until a sample of the rows has proved ill-conditioned.
         examined, (*zeros, _, _, no, _) = traced_once(examined)
-        rows, identity = compositions[0].inputs, jnp.eye(problem.n, dtype=problem.dtype)
-        sample = rows.linearize(zero)[1][:: max(rows.size // (_SAMPLE * problem.n), 1)]
+        rows, identity = compositions[0], jnp.eye(problem.n, dtype=problem.dtype)
+        stride = max(rows.inputs.size // (_SAMPLE * problem.n), 1)
+        sample = from_function(lambda x: rows.sample(x, stride), rows.inputs.size, 1).linearize(
+            zero
+        )[1]
         sample *= _balance(sample, jnp.ones_like(sample[:, 0]))[1][None]
         benign = _is_benign(dense.gram(sample))
         return cls(
@@ -92,6 +94,9 @@ class Whitening(Reformulation):
         )
 
     def apply(self, problem: Problem) -> Problem:
+        return with_functions(problem, self.changed, lambda: self.functions(problem))
+
+    def functions(self, problem: Problem) -> tuple[Rows, Rows, Rows]:
         parts = (
             self.compositions,
             problem.functions,
@@ -102,10 +107,7 @@ class Whitening(Reformulation):
         if isinstance(given := problem.components, RowsPlusQuadratic):
             curvature = self.transform.T @ given.curvature @ self.transform
             components = plus_quadratic(components, curvature, self.inverse @ given.centre)
-        if problem.costly(NONLINEAR):
-            pairs = zip((components, ineq, eq), problem.functions, strict=True)
-            components, ineq, eq = (either(self.changed, *pair) for pair in pairs)
-        return dataclasses.replace(problem, components=components, ineq=ineq, eq=eq)
+        return components, ineq, eq
 
     def outcome(
         self, problem: Problem, found: Outcome, x0: Array, origin: Array, tol: Array
@@ -114,7 +116,8 @@ class Whitening(Reformulation):
 
         def in_x() -> Outcome:
             point, rounding = self.back(problem, found.point), ROUNDINGS * problem.eps
-            rows, travel, value = self.before, point.x - origin, found.value
+            travel, value = point.x - origin, found.value
+            rows = affine_part(self.compositions, x0)[1]
             inputs = self._split(self.after @ found.point.x + self.values)
             forces = map(
                 AffineComposition.forces, self.compositions, inputs, found.point.multipliers
@@ -155,6 +158,18 @@ class Whitening(Reformulation):
 
     def back(self, problem: Problem, point: Point) -> Point:
         return point._replace(x=self.transform @ point.x)
+
+
+def with_functions(
+    problem: Problem, changed: Array, build: Callable[[], tuple[Rows, Rows, Rows]]
+) -> Problem:
+    """Functions of much data are built only if they have `changed`, since that copies the data."""
+    if problem.costly(NONLINEAR):
+        pairs = enumerate(problem.functions)
+        f, g, h = (either(changed, lambda k=k: build()[k], rows) for k, rows in pairs)  # type: ignore[misc]
+    else:
+        f, g, h = build()
+    return dataclasses.replace(problem, components=f, ineq=g, eq=h)
 
 
 def compositions_of(problem: Problem) -> tuple[AffineComposition, ...] | None:
@@ -206,7 +221,7 @@ def _examined(
     yes, no = jnp.bool_(True), jnp.bool_(False)
     unchanged: tuple[Array, ...] = (whole, identity, identity, no, no)
     benign = _is_benign(jnp.where(free[:, None] & free[None], dense.gram(scaled), identity))
-    return values, whole, *jax.lax.cond(benign, lambda: unchanged, orthogonal)
+    return values, *jax.lax.cond(benign, lambda: unchanged, orthogonal)
 
 
 def _balance(jacobian: Array, rows: Array) -> tuple[Array, Array]:

@@ -23,10 +23,12 @@ class AffineComposition(NamedTuple):
     """The rows are rest(inputs(x)), with affine `inputs`. `rest` is None for affine rows.
 
     `penalised` marks the inputs that are single variables, which `rest` squares as a ridge does.
+    `sample(x, k)` has every k-th input.
     """
 
     inputs: Rows
     rest: Callable[[Array], Array] | None
+    sample: Callable[[Array, int], Array]
     penalised: np.ndarray | None = None
 
     def behind(self, rows: Rows, matrix: Array, offset: Array) -> Rows:
@@ -61,7 +63,7 @@ def as_composition(rows: Rows, x: Array, ridge: bool = False) -> AffineCompositi
     With `ridge`, a fit with at least as many combinations as variables may also square them singly.
     """
     if rows.degree <= 1:
-        return AffineComposition(rows, None)
+        return AffineComposition(rows, None, lambda x, stride: rows(x)[::stride])
     if rows.opaque:
         return None
     closed = inlined(rows.values, x)
@@ -100,9 +102,9 @@ def as_composition(rows: Rows, x: Array, ridge: bool = False) -> AffineCompositi
     if sum(sizes) * x.size > max(_ENTRIES, rows.bulk):
         return None
 
-    def inputs(x: Array) -> Array:
+    def inputs(x: Array, stride: int = 1) -> Array:
         found = interpret(core.ClosedJaxpr(jaxpr.replace(outvars=read), closed.consts), [x])
-        return join([jnp.ravel(value) for value in found])
+        return join([jnp.ravel(value)[::stride] for value in found])
 
     def rest(flat: Array) -> Array:
         given = [u.reshape(var.aval.shape) for u, var in zip(split(flat, sizes), read, strict=True)]
@@ -110,4 +112,4 @@ def as_composition(rows: Rows, x: Array, ridge: bool = False) -> AffineCompositi
         return interpret(core.ClosedJaxpr(remainder, closed.consts), given)[0]
 
     affine_part = from_function(inputs, sum(sizes), 1)
-    return AffineComposition(affine_part, rest, penalised if penalised.any() else None)
+    return AffineComposition(affine_part, rest, inputs, penalised if penalised.any() else None)

@@ -137,11 +137,13 @@ def _times(signs: Array | float, values: Array) -> Array:
     return jnp.where(values == -jnp.inf, values, signs * values)
 
 
-def either(flag: Array, if_true: Rows, if_false: Rows) -> Rows:
-    """Two forms of the same rows, of which only one is evaluated."""
+def either(flag: Array, if_true: Callable[[], Rows], if_false: Rows) -> Rows:
+    """Two forms of the same rows, of which only one is built and evaluated."""
 
     def chosen(name: str) -> Any:
-        return lambda *at: jax.lax.cond(flag, getattr(if_true, name), getattr(if_false, name), *at)
+        return lambda *at: jax.lax.cond(
+            flag, lambda: getattr(if_true(), name)(*at), lambda: getattr(if_false, name)(*at)
+        )
 
     methods = {name: chosen(name) for name in ("values", "linearize", "hessian")}
     if not if_false.size:

@@ -14,9 +14,9 @@ MOST_EQUATIONS = {
     "budget": 8_400,
     "corners": 8_900,
     "interval": 5_200,
-    "swing": 4_750,
+    "swing": 4_850,
     "classic": 3_350,
-    "layer": 5_800,
+    "layer": 6_500,
     "readme": 5_950,
 }
 
