@@ -1,7 +1,6 @@
 """`over`: one component for every point of an interval or a box."""
 
 import dataclasses
-import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxminimax._base.layout import check_real
 from jaxminimax._base.pytree import concrete
+from jaxminimax._functions.arity import check_arity
 
 _DIMENSIONS = 3  # a scan of more would be too coarse to trust, or too slow
 _LEAST_SCAN = 3
@@ -33,17 +33,8 @@ class Over:
         )
 
     def check_signature(self, count: int, name: str) -> None:
-        try:
-            signature = inspect.signature(self.f, follow_wrapped=False)
-        except (TypeError, ValueError):
-            return
-        try:
-            signature.bind(*[None] * (count + 2))
-        except TypeError as error:
-            raise TypeError(
-                f"{name} is a jm.over, whose function is called as f(x, t, *args) with {count} "
-                f"args, but its signature is {signature}: {error}."
-            ) from None
+        usage = f"{name} is a jm.over, whose function is called as f(x, t, *args) with {count} args"
+        check_arity(self.f, count + 2, usage)
 
 
 def over(

@@ -6,8 +6,6 @@ needs no new compilation. The function is traced at every call, so nothing can g
 
 import contextlib
 import dataclasses
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxminimax._base.layout import Layout, check_numbers, check_real, flat, is_array
+from jaxminimax._functions.arity import check_arity
 from jaxminimax._functions.each import Each
 from jaxminimax._functions.program import Draft, Traced, finished
 from jaxminimax._jaxpr.interpreter import equations
@@ -29,7 +28,12 @@ def trace(function: Any, variables: Layout, args: tuple[Any, ...], name: str) ->
         raise TypeError(
             f"{name} must be a function of (x, *args), but it is a {type(function).__name__}."
         )
-    _check_signature(function.f if isinstance(function, Each) else function, len(args), name)
+    check_arity(
+        function.f if isinstance(function, Each) else function,
+        len(args) + 1,
+        f"{name} is called as {name}(x, *args) with {len(args)} args",
+        " fun, ineq and eq all receive every entry of the tuple `args`.",
+    )
     with jax.default_matmul_precision("highest"):  # a GPU would round float32 products to TF32
         return finished(_best_draft(function, variables, args, name), name)
 
@@ -75,20 +79,6 @@ def _trace_or_explain(function: Any, variables: Layout, args: tuple[Any, ...], n
     except (TypeError, ValueError, IndexError) as error:
         error.add_note(f"Raised while tracing {name}(x, *args) with x shaped {variables}.")
         raise
-
-
-def _check_signature(function: Callable[..., Any], count: int, name: str) -> None:
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*[None] * (count + 1))
-    except TypeError as error:
-        raise TypeError(
-            f"{name} is called as {name}(x, *args) with {count} args, but its signature is "
-            f"{signature}: {error}. fun, ineq and eq all receive every entry of the tuple `args`."
-        ) from None
 
 
 def _trace(

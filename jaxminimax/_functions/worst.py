@@ -1,7 +1,6 @@
 """`worst`: one component for every point of a convex set."""
 
 import dataclasses
-import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxminimax._base.layout import check_numbers
+from jaxminimax._functions.arity import check_arity
 
 _STARTS = 32
 
@@ -35,17 +35,8 @@ class Worst:
         calls = [("f", self.f, "x, u")]
         calls += [(key, g, "u") for key in ("ineq", "eq") for g in members(getattr(self, key))]
         for key, function, leading in calls:
-            try:
-                signature = inspect.signature(function, follow_wrapped=False)
-            except (TypeError, ValueError):
-                continue
-            try:
-                signature.bind(*[None] * (count + 1 + (key == "f")))
-            except TypeError as error:
-                raise TypeError(
-                    f"{name} is a jm.worst, whose {key} is called as {key}({leading}, *args) with "
-                    f"{count} args, but its signature is {signature}: {error}."
-                ) from None
+            usage = f"{name} is a jm.worst, whose {key} is called as {key}({leading}, *args)"
+            check_arity(function, count + 1 + (key == "f"), f"{usage} with {count} args")
 
 
 def members(group: Any) -> list[Any]:

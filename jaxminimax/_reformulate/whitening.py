@@ -6,7 +6,6 @@ stays as it is.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -70,7 +69,6 @@ class Whitening(Reformulation):
         """With a `count`, only so many variables are mixed. The others stay as they are."""
         if (compositions := compositions_of(problem)) is None:
             return None
-        zero = jnp.zeros(problem.n, problem.dtype)
         if isinstance(problem.components, RowsPlusQuadratic):
             problem = dataclasses.replace(problem, components=problem.components.base)
 
@@ -81,11 +79,11 @@ class Whitening(Reformulation):
             return cls(compositions, *examined())
         # Passes over all the data wait until a sample of the rows has proved ill-conditioned.
         examined, (*zeros, _, _, no, _) = traced_once(examined)
-        rows, identity = compositions[0], jnp.eye(problem.n, dtype=problem.dtype)
-        stride = max(rows.inputs.size // (_SAMPLE * problem.n), 1)
-        sample = from_function(lambda x: rows.sample(x, stride), rows.inputs.size, 1).linearize(
-            zero
-        )[1]
+        size, identity = compositions[0].inputs.size, jnp.eye(problem.n, dtype=problem.dtype)
+        stride = max(size // (_SAMPLE * problem.n), 1)
+        _, sample = from_function(lambda x: compositions[0].sample(x, stride), size, 1).linearize(
+            x0
+        )
         sample *= _balance(sample, jnp.ones_like(sample[:, 0]))[1][None]
         benign = _is_benign(dense.gram(sample))
         return cls(
@@ -94,9 +92,14 @@ class Whitening(Reformulation):
         )
 
     def apply(self, problem: Problem) -> Problem:
-        return with_functions(problem, self.changed, lambda: self.functions(problem))
+        def rows(k: int) -> Rows:
+            return either(self.changed, lambda: self._functions(problem)[k], problem.functions[k])
 
-    def functions(self, problem: Problem) -> tuple[Rows, Rows, Rows]:
+        # The new functions copy the data, so much of it waits until they are known to differ.
+        f, g, h = map(rows, range(3)) if problem.costly(NONLINEAR) else self._functions(problem)
+        return dataclasses.replace(problem, components=f, ineq=g, eq=h)
+
+    def _functions(self, problem: Problem) -> tuple[Rows, Rows, Rows]:
         parts = (
             self.compositions,
             problem.functions,
@@ -158,18 +161,6 @@ class Whitening(Reformulation):
 
     def back(self, problem: Problem, point: Point) -> Point:
         return point._replace(x=self.transform @ point.x)
-
-
-def with_functions(
-    problem: Problem, changed: Array, build: Callable[[], tuple[Rows, Rows, Rows]]
-) -> Problem:
-    """Functions of much data are built only if they have `changed`, since that copies the data."""
-    if problem.costly(NONLINEAR):
-        pairs = enumerate(problem.functions)
-        f, g, h = (either(changed, lambda k=k: build()[k], rows) for k, rows in pairs)  # type: ignore[misc]
-    else:
-        f, g, h = build()
-    return dataclasses.replace(problem, components=f, ineq=g, eq=h)
 
 
 def compositions_of(problem: Problem) -> tuple[AffineComposition, ...] | None:

@@ -87,6 +87,22 @@ def test_the_judge_on_a_projection_onto_the_orthant():
     assert kinked.x_slope(dy * (y > 0)).outcome == "unchecked"
 
 
+def test_the_judge_sees_the_kink_of_groups_that_are_all_fitted_exactly():
+    loss = next(part for part in LOSSES if part.name == "weighted l1")
+    model = Model(2, (2, 2), designs.IDENTITY, loss, (RIDGE,))
+    instance = model.draw(np.random.default_rng(0), np.float64)
+    instance.data["ridge"]["weight"] = np.array(0.01)
+    instance.data["loss"] = {"target": np.array([[1.0, 5], [5, 1]]), "weight": np.eye(2)}
+    instance.direction["loss"]["weight"] = np.ones((2, 2))
+
+    def verdict():
+        return Judge(model, Reference(model), instance, np.float64).value_slope(99)
+
+    assert verdict() == ("unchecked", "the optimum has a kink at a weight of zero")
+    instance.data["loss"]["weight"][0, 1] = 1
+    assert verdict().outcome == "wrong", verdict()
+
+
 def test_the_table_counts_no_unchecked_or_unresolved_instance_as_solved():
     counts = {"solve right": 5, "unresolved": 2, "solve refused": 3, "solve missed": 1}
     counts |= {"solve unchecked": 4, "x wrong": 1, "value right": 2}

@@ -238,26 +238,41 @@ def _with_ceilings(call: Call, given: list[list[Any]]) -> _Level | None:
 
 
 def _route(call: Call, own: Statement, level: _Level, taken: list[Member]) -> Route:
-    statement, n = level.statement, level.statement.variables.size
+    n, settings = level.statement.variables.size, call.settings
     duals = [member.dual for member in taken if member.dual]
     # The bounds of both signs add up to no less than zero, so the larger is the magnitude.
     bounds = sum(bool(member.dual) for member in taken if member.group == 0)
     absolute = call.absolute and bounds < len(level.functions[0])
-    if duals:
-        functions = [[on_leading(f, statement.variables) for f in g] for g in level.functions]
-        ends = itertools.pairwise(itertools.accumulate((dual.size for dual in duals), initial=n))
-        by_dual = (member for member in taken if member.dual)
-        for member, dual, (start, stop) in zip(by_dual, duals, ends, strict=True):
-            bound, ineq, eq = _rows_of(dual, n, start, stop)
-            functions[member.group][member.index] = bound
-            for group, rows, count in zip((1, 2), (ineq, eq), dual.shape.added, strict=True):
-                functions[group] += [rows] * bool(count)
-        lower: Any = np.zeros(stop - n, own.variables.dtype)  # known once the solve has begun
-        domain = Beside(statement.domain, lower, statement.variables, True)
-        statement = _stated(call, functions, stop, domain)
-        statement = dataclasses.replace(statement, added=stop - own.variables.size)
+    statement = _with_duals(call, own, level, taken) if duals else level.statement
+    statement = _with_searches(statement, own, taken)
+    # Wolfe's dual is not convex in its point, and needs the barrier to keep that in the set.
+    barrier = settings.history or settings.progress or any(any(d.shape.curved) for d in duals)
+    recipe = make_recipe(statement, absolute, settings.solver, False, barrier)
+    request = Request(statement, None, None, settings, recipe)
+    options = n, call.absolute, level.guessed
+    return Route(request, own, call.x0, call.warm_start, tuple(taken), *options)
 
-    # The variables that a route adds make no further points bind.
+
+def _with_duals(call: Call, own: Statement, level: _Level, taken: list[Member]) -> Statement:
+    """The statement with each dual's variables and rows in place of its `worst`."""
+    statement, n = level.statement, level.statement.variables.size
+    duals = [member.dual for member in taken if member.dual]
+    functions = [[on_leading(f, statement.variables) for f in g] for g in level.functions]
+    ends = itertools.pairwise(itertools.accumulate((dual.size for dual in duals), initial=n))
+    by_dual = (member for member in taken if member.dual)
+    for member, dual, (start, stop) in zip(by_dual, duals, ends, strict=True):
+        bound, ineq, eq = _rows_of(dual, n, start, stop)
+        functions[member.group][member.index] = bound
+        for group, rows, count in zip((1, 2), (ineq, eq), dual.shape.added, strict=True):
+            functions[group] += [rows] * bool(count)
+    lower: Any = np.zeros(stop - n, own.variables.dtype)  # known once the solve has begun
+    domain = Beside(statement.domain, lower, statement.variables, True)
+    statement = _stated(call, functions, stop, domain)
+    return dataclasses.replace(statement, added=stop - own.variables.size)
+
+
+def _with_searches(statement: Statement, own: Statement, taken: list[Member]) -> Statement:
+    """With the room for points that `own` has: a route's further variables make no more bind."""
     parts, searches = [], iter(taken)
     models = [(p, next(searches) if isinstance(p, Adversary) else None) for p in continua(own)]
     kept = [(model, member) for model, member in models if not (member and member.dual)]
@@ -271,13 +286,7 @@ def _route(call: Call, own: Statement, level: _Level, taken: list[Member]) -> Ro
             ).data
             part = dataclasses.replace(part, data=data, search=searched.search)
         parts.append(part)
-    statement, settings = with_continua(statement, parts), call.settings
-    # Wolfe's dual is not convex in its point, and needs the barrier to keep that in the set.
-    barrier = settings.history or settings.progress or any(any(d.shape.curved) for d in duals)
-    recipe = make_recipe(statement, absolute, settings.solver, False, barrier)
-    request = Request(statement, None, None, settings, recipe)
-    options = n, call.absolute, level.guessed
-    return Route(request, own, call.x0, call.warm_start, tuple(taken), *options)
+    return with_continua(statement, parts)
 
 
 def _rows_of(dual: Any, n: int, start: int, stop: int) -> list[Any]:
