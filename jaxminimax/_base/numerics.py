@@ -30,8 +30,13 @@ def positive_or(value: Array, otherwise: Any) -> Array:
 
 
 def lost_to_cancellation(noise: Array, value: Array, terms: Array, square: Array) -> Array:
-    """Whether the value is lost in the rounding of large `terms`, whose sum has this `square`."""
-    cancelled = jnp.finfo(noise.dtype).eps ** (2 / 3) * (terms @ terms) > jnp.abs(square)
+    """Whether the value is lost in the rounding of large `terms`, whose sum has this `square`.
+
+    A zero has no digits to lose, so it takes more cancellation than a value that has a few.
+    """
+    eps = float(jnp.finfo(noise.dtype).eps)
+    share = jnp.where(jnp.abs(value) > noise, eps**0.45, eps ** (2 / 3)).astype(noise.dtype)
+    cancelled = share * (terms @ terms) > jnp.abs(square)
     return cancelled & (noise > LEAST_DIGITS * jnp.abs(value))
 
 

@@ -135,7 +135,7 @@ def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Arra
     Tapia's indicator (El-Bakry, Tapia and Zhang, 1994). A row that stays between is at a kink.
     """
     problem, doubtful = matrices.form.problem, first.doubtful | (first.trial != 0)
-    values = join(list(matrices.local.values))
+    values = unpadded(*[join(list(matrices.local.values))] * 2)
     candidates = first.active | doubtful
     start, rows = on_face(problem, point, candidates, first.trial)
     saddle = Saddle(problem, start, rows, first.stride, matrices.push, matrices.pull)
@@ -147,7 +147,7 @@ def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Arra
         gradient = curvature + matrices.pull(multipliers[:count]) + point.normal
         gradient += multipliers[count:] - point.normal if bounds else 0
         off_face = saddle.across(point.x + dx - saddle.face)
-        errors = join([gradient, saddle.reduce(unpadded(values, values) + change), off_face])
+        errors = join([gradient, saddle.reduce(values + change), off_face])
         penalised = Penalised(saddle, matrices, jnp.where(doubtful, stiffness, jnp.inf))
         move, v, z = split(penalised.solve(-errors), saddle.blocks)
         changes = join([saddle.expand(v), saddle.across(z)])
@@ -155,6 +155,10 @@ def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Arra
         share = jnp.maximum(kept, _DECIDED)
         multipliers = jnp.where(doubtful, share * multipliers, multipliers + changes)
         stiffness *= share / jnp.maximum(1 - kept, _DECIDED)
+        # A row that is soft in the matrix keeps its multiplier without closing its slack.
+        left = saddle.reduce(values + matrices.push(dx + move)[1])
+        slack = jnp.pad(jnp.abs(left) > 2 * _DECIDED * jnp.abs(saddle.reduce(values)), (0, bounds))
+        kept = jnp.where(doubtful & slack & (kept > 0.5), jnp.inf, kept)
         return dx + move, multipliers, stiffness, kept, steps + 1
 
     def undecided(state: tuple[Array, ...]) -> Array:

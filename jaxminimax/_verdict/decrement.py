@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxminimax._backend.short_sums import with_short_sums
@@ -99,7 +100,7 @@ def newton_decrement(
     value *= jnp.where(zero & (size > now.scale), now.scale / size, 1)
     value = jnp.maximum(value, tol * jnp.max(relative(jnp.abs(unresolved), rounding)) ** 2)
 
-    scaled = matrix.sizes * travel
+    scaled = matrix.sizes * travel * (np.arange(problem.n) < problem.own_count)
     lost = lost_to_cancellation(now.noise, now.value, scaled, matrix.square(scaled))
     lost &= (size > now.noise) | ~_travel_was_forced(problem, evidence, jacobians, origin)
     return Decrement(jnp.where(lost | jnp.isnan(value), 1, value), products)

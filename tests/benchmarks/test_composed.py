@@ -32,6 +32,18 @@ def test_a_sample_is_solved_and_differentiated_rightly(seed):
         assert result.counts[f"{subject} right"] >= 0.75 * count
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("seed", "indices"),
+    [(910027, [15, 36]), (910067, [11, 173])],
+    ids=["a tail loss in raw powers", "a group that nearly binds"],
+)
+def test_what_float32_cannot_tell_is_right_or_refused(seed, indices):
+    result = check(structure(seed), indices)
+    assert not [key for key in result.counts if "wrong" in key], report.line(result)
+    assert result.counts.get("solve right", 0) + result.counts.get("solve refused", 0) == 2
+
+
 def test_a_full_run_is_large_and_meets_every_size_in_both_precisions():
     structures = [structure(seed) for seed in range(5000, 5000 + STRUCTURES)]
     assert len(structures) >= 200 and sum(each.count for each in structures) >= 10_000
