@@ -17,6 +17,8 @@ from jaxminimax._continuum.peaks import cell, partial_inverse
 
 _STATIONARY = 0.1  # cells from the top of its parabola, beyond which a point is no peak
 _WIDER = 4  # a smooth slope changes that many times as much between samples so much wider apart
+_NARROWER = 16
+_FINE = 1e-10  # in a finer precision, the usual samples are near enough
 # Orthogonal directions that lie along no axis and no diagonal, as kinks tend to.
 _DIRECTIONS = [np.linalg.qr(np.eye(d) + 0.3 * np.tri(d, k=-1))[0] for d in (1, 2, 3)]
 
@@ -52,9 +54,12 @@ def motion(part: Continuum, x: Array, points: Array, forces: Array) -> tuple[Mot
         (mixed, hessian), (height, gradient, slope) = jax.jacfwd(first, has_aux=True)(t)
         regular = jnp.isfinite(height + jnp.sum(slope) + jnp.sum(hessian) + jnp.sum(mixed))
         # A curvature that rounding could explain marks a plateau, on which no point need move.
-        floor = ratio(eps**0.75 * (jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(height)), sides**2)
-        inverse, _ = partial_inverse(-hessian, ~(low | high), floor)
-        near = jnp.abs(jnp.sum(inverse * slope[None], axis=1)) <= _STATIONARY * cell(part, t)
+        size = jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(height)
+        inverse, _ = partial_inverse(-hessian, ~(low | high), ratio(eps**0.75 * size, sides**2))
+        step = jnp.sum(inverse * slope[None], axis=1)
+        # A binding point is as near its top as the tolerance asks, which may be several cells.
+        level = (force[entry] > 0) & (step @ slope <= eps**0.6 * size)
+        near = (jnp.abs(step) <= _STATIONARY * cell(part, t)) | level
         mobility, mixed = (jnp.where(regular & jnp.all(near), a, 0) for a in (inverse, mixed))
         # Where the ends are equal, the point belongs to the one that it would follow.
         high &= ~low | (slope > 0)
@@ -104,7 +109,7 @@ def _kink(part: Continuum, x: Array, t: Array, entry: Array, free: Array) -> Kin
     eps, sides = float(jnp.finfo(x.dtype).eps), part.upper - part.lower
     directions = np.concatenate([_DIRECTIONS[t.size - 1], -_DIRECTIONS[t.size - 1]])
     reach = jnp.where(free, eps**0.45 * sides + _WIDER * ROUNDINGS * eps * jnp.abs(t), 0)
-    steps = jnp.asarray(np.stack([directions, _WIDER * directions]), t.dtype)
+    steps = jnp.asarray(np.multiply.outer([1, _WIDER, 1 / _NARROWER], directions), t.dtype)
 
     def sample(offset: Array) -> tuple[Array, Array, Array]:
         s = jnp.clip(t + reach * offset, part.lower, part.upper)
@@ -113,20 +118,28 @@ def _kink(part: Continuum, x: Array, t: Array, entry: Array, free: Array) -> Kin
 
     offsets, heights, slopes = jax.vmap(jax.vmap(sample))(steps)
     mean = jnp.mean(slopes, axis=1, keepdims=True)
-    jump, wider = jnp.max(jnp.abs(slopes - mean), axis=(1, 2))
-    kinked = (jump > wider / 2) & (jump > ROUNDINGS * eps * jnp.abs(heights[0, 0]))
+    jump, wider, narrower = jnp.max(jnp.abs(slopes - mean), axis=(1, 2))
+    spans = jnp.sum(jnp.abs(offsets), axis=(1, 2))  # an end of the box shortens them
+    kinked = (jump * spans[1] > 2 * wider * spans[0]) & (
+        jump > ROUNDINGS * eps * abs(heights[0, 0])
+    )
 
     # No kink is where the value itself jumps, by as much between narrow samples as between wide.
     values = jax.vmap(jax.vmap(lambda offset: part.entries(x, t + offset)[entry]))(offsets)
-    gap, wider = jnp.max(jnp.abs(values - values[:, :1]), axis=1)
+    gap, wider, _ = jnp.max(jnp.abs(values - values[:, :1]), axis=1)
     kinked &= ~((gap > 0.75 * wider) & (gap > eps**0.25 * jnp.abs(heights[0, 0])))
 
+    # The curvature beside the kink enters its slopes, so the narrowest samples around it are used.
+    narrow = (narrower > jump / 3) & (eps > _FINE)
+    rings = (offsets, slopes, mean, jnp.stack([jump, jump, narrower]))
+    offsets, slopes, mean, jump = (jnp.where(narrow, ring[2], ring[0]) for ring in rings)
+
     # The shares sum to 1, and under them the slopes cancel across the kink.
-    across = ratio(slopes[0] - mean[0], jump)
+    across = ratio(slopes - mean, jump)
     inverse, _ = partial_inverse(across.T @ across, free, eps**0.45)
-    shares = 1 / len(directions) - across @ inverse @ ratio(mean[0, 0], jump)
+    shares = 1 / len(directions) - across @ inverse @ ratio(mean[0], jump)
     return Kink(
-        jnp.where(kinked, offsets[0], 0),
+        jnp.where(kinked, offsets, 0),
         jnp.where(kinked, shares, 1 / len(directions)),
-        jnp.where(kinked, 1 / jump, 0),
+        jnp.where(kinked, jnp.where(narrow, _NARROWER, 1) / jump, 0),
     )

@@ -17,6 +17,7 @@ from jaxminimax._sets.box import Bounds
 
 _CLEAR = 1e-4  # a slack and its multiplier, without units, decide by themselves beyond this ratio
 _NO_SLACK = 1e-7  # a rounding in float32, whose tolerance would hide real slacks
+_DIGITS = 1e-4
 _STEPS = 16
 _DECIDED = 0.05  # how near a step must come to keeping a multiplier, or to removing it
 
@@ -29,6 +30,7 @@ class Guess(NamedTuple):
         stiffness: the multiplier over the slack.
         lengths: units for the variables under which no curvature, and no slope, is above 1.
         stride: the factor that makes a normal about as long as x.
+        coarse: whether rounding leaves the value too few digits to settle a row by.
     """
 
     active: Array
@@ -37,6 +39,7 @@ class Guess(NamedTuple):
     stiffness: Array
     lengths: Array
     stride: Array
+    coarse: Array
 
 
 def stride_for(x: Array, force: Array) -> Array:
@@ -96,7 +99,8 @@ def guess(
         active &= ~jnp.pad(idle, (f.size, bounds)) | (force > tol)
     size = jnp.abs(point.x) + length
     stride = stride_for(size, jnp.linalg.norm(slope) + jnp.min(curvature) * jnp.linalg.norm(size))
-    return Guess(active, doubtful, trial, stiffness, _lengths(problem, evidence, n), stride)
+    coarse = (now.noise < jnp.abs(now.value)) & (now.noise > _DIGITS * jnp.abs(now.value))
+    return Guess(active, doubtful, trial, stiffness, _lengths(problem, evidence, n), stride, coarse)
 
 
 def _lengths(problem: Problem, evidence: Evidence, n: int) -> Array:
@@ -127,12 +131,13 @@ def on_face(problem: Problem, point: Point, active: Array, trial: Array) -> tupl
     return point, active[:rows]
 
 
-def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Array]:
+def settled(matrices: Matrices, point: Point, first: Guess, sizes: Array) -> tuple[Array, Array]:
     """The active set, and whether it is certain, by Newton steps on the quadratic model.
 
     Each step aims at zero for every doubtful product of slack and multiplier. It keeps the
     multiplier of an active row and removes that of any other, whatever their units: this is
     Tapia's indicator (El-Bakry, Tapia and Zhang, 1994). A row that stays between is at a kink.
+    One that is left out by less than its rounding, for variables of these `sizes`, is uncertain.
     """
     problem, doubtful = matrices.form.problem, first.doubtful | (first.trial != 0)
     values = unpadded(*[join(list(matrices.local.values))] * 2)
@@ -168,5 +173,8 @@ def settled(matrices: Matrices, point: Point, first: Guess) -> tuple[Array, Arra
     multipliers = join([*point.multipliers, point.normal[:bounds]]) + first.trial
     initial = [0 * point.x, multipliers, first.stiffness, 0 * multipliers + 0.5, jnp.int32(0)]
     kept = jax.lax.while_loop(undecided, step, tuple(initial))[3]
-    certain = jnp.all(jnp.abs(kept - 0.5) < 1)
+    rounding = problem.eps * join([abs(jacobian) @ sizes for jacobian in matrices.local.jacobians])
+    blurred = jnp.pad(jnp.abs(saddle.reduce(values)) < rounding, (0, bounds))
+    blurred = doubtful & (blurred & (kept <= 0.5) | first.coarse)
+    certain = jnp.all((jnp.abs(kept - 0.5) < 1) & ~blurred)
     return jnp.where(doubtful, kept > 0.5, first.active), certain

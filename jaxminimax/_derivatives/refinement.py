@@ -101,6 +101,8 @@ def solve(equations: Equations, right: Array) -> Solved:
         left, total = norm(last.residual), length(last.solution)
         steady = last.met | (length(primal * last.change) <= eps**0.3 * total)
         accurate = left <= eps**0.4 * size + eps**0.75 * total
+        if stored:  # MINRES gives up on the error of a longer solution before it has shown
+            accurate &= eps**0.65 * total <= size
         if not regularised:
             accurate |= norm(product(units**2 * last.residual)) <= _ZERO_WITHOUT_FACTOR * left
         rest = norm(primal * last.residual)

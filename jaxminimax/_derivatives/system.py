@@ -58,7 +58,9 @@ class Linearised:
         constant, origin = given.problem(), found.origin
         form, n = _form(constant), constant.n
         self.basis = basis = Basis.at(constant, fixed.x) if isinstance(form, DenseForm) else None
+        sizes = jnp.abs(fixed.x)
         if basis is not None:
+            sizes = jnp.abs(basis.inverse) @ sizes  # the user's functions round in x
             origin, point = basis.variables(constant, origin), basis.forward(constant, point)
             constant, fixed = basis.apply(constant), jax.lax.stop_gradient(point)
             form = DenseForm(constant)
@@ -80,7 +82,8 @@ class Linearised:
             active, trial, certain = first.active, 0 * first.trial, ~jnp.any(first.doubtful)
             if form and not settled_already:
                 matrices = Matrices(form, first.lengths, *stored)
-                trial, (active, certain) = first.trial, active_set.settled(matrices, fixed, first)
+                active, certain = active_set.settled(matrices, fixed, first, sizes)
+                trial = first.trial
             return stored, first.lengths, first.stride, active, trial, certain
 
         def quickly(compute: Any) -> Any:

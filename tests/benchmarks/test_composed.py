@@ -35,8 +35,13 @@ def test_a_sample_is_solved_and_differentiated_rightly(seed):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("seed", "indices"),
-    [(910027, [15, 36]), (910067, [11, 173])],
-    ids=["a tail loss in raw powers", "a group that nearly binds"],
+    [(910027, [15, 36]), (910067, [11, 173]), (910089, [7, 28]), (910119, [5, 12])],
+    ids=[
+        "a tail loss in raw powers",
+        "a group that nearly binds",
+        "a vertex within rounding",
+        "peaks at a kink and beside an end",
+    ],
 )
 def test_what_float32_cannot_tell_is_right_or_refused(seed, indices):
     result = check(structure(seed), indices)
