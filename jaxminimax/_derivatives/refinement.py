@@ -13,7 +13,7 @@ from jaxminimax._base.numerics import ROUNDINGS, ratio
 Map = Callable[[Array], Array]
 
 _REFINEMENTS = 8
-_RESTARTS = 2
+_RESTARTS = 4
 _DRIFT = 10  # a correction that is this many times its last change is no rounding error
 _MAX_PRODUCTS = 20_000
 # Eigenvalues that count as zeros, with a factor and without. Float32 cannot tell these apart from
