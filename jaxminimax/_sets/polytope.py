@@ -75,13 +75,29 @@ def _project_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     def onto_face(matrix: Array, offset: Array, x: Array) -> Array:
         rows = jnp.where(found.occupied[:, None], matrix[found.support], 0)
         excess = rows @ x - jnp.where(found.occupied, offset[found.support], 0)
-        # The extra block gives vacant and dependent rows a full rank, at no visible bias.
-        ridge = jnp.where(found.occupied, jnp.finfo(x.dtype).eps ** 0.75, 1).astype(x.dtype)
-        q, r = jnp.linalg.qr(jnp.concatenate([rows.T, jnp.diag(ridge)]))
-        return x - q[: x.size] @ jax.scipy.linalg.solve_triangular(r, excess, trans="T")
+        return x - _least_change(rows, excess)
 
     point, empty = _project(*primals)
     return (point, empty), (jax.jvp(onto_face, primals, tangents)[1], jnp.zeros_like(empty))
+
+
+def _least_change(rows: Array, excess: Array) -> Array:
+    """The shortest d with rows @ d = excess, by modified Gram-Schmidt. It skips dependent rows.
+
+    Under `vmap`, two of LAPACK's factorisations can wait for each other's threads for ever.
+    """
+    dependent = float(jnp.finfo(rows.dtype).eps) ** 1.5
+
+    def eliminate(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        rows, excess, change = carry
+        square = rows[k] @ rows[k]
+        pivot = ratio(rows[k], jnp.where(square > dependent, square, 0))
+        shares = rows @ pivot
+        rows = rows - shares[:, None] * rows[k][None]
+        return (rows, excess - shares * excess[k], change + excess[k] * pivot), None
+
+    start: tuple[Array, ...] = rows, excess, jnp.zeros_like(rows[0])
+    return jax.lax.scan(eliminate, start, jnp.arange(len(rows)))[0][2]
 
 
 @jax.jit

@@ -92,3 +92,18 @@ def test_derivatives_survive_duplicate_and_infinite_rows():
     for derivative in (jax.jacfwd, lambda f: jax.jacrev(jax.jacrev(f))):
         found, expected = (jax.jit(derivative(f))(p) for f in (through_polytope, closed_form))
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_a_batch_of_derivatives_takes_no_qr_from_lapack():
+    """Its batched calls for the face can deadlock on two cores."""
+
+    def slope(A, b, y):
+        def nearest(A, b):
+            return jm.solve(lambda x: jnp.sum((x - y) ** 2), y, domain=jm.sets.Polytope(A, b)).x
+
+        return jax.jvp(nearest, (A, b), (A, b))[1]
+
+    lowered = jax.jit(jax.vmap(slope)).lower(
+        np.ones((64, 5, 3)), np.ones((64, 5)), np.ones((64, 3))
+    )
+    assert "geqrf" not in lowered.as_text()
