@@ -119,8 +119,7 @@ class Whitening(Reformulation):
 
         def in_x() -> Outcome:
             point, rounding = self.back(problem, found.point), ROUNDINGS * problem.eps
-            travel, value = point.x - origin, found.value
-            rows = affine_part(self.compositions, x0)[1]
+            rows, travel, value = self.after @ self.inverse, point.x - origin, found.value
             inputs = self._split(self.after @ found.point.x + self.values)
             forces = map(
                 AffineComposition.forces, self.compositions, inputs, found.point.multipliers
