@@ -120,9 +120,8 @@ def _kink(part: Continuum, x: Array, t: Array, entry: Array, free: Array) -> Kin
     mean = jnp.mean(slopes, axis=1, keepdims=True)
     jump, wider, narrower = jnp.max(jnp.abs(slopes - mean), axis=(1, 2))
     spans = jnp.sum(jnp.abs(offsets), axis=(1, 2))  # an end of the box shortens them
-    kinked = (jump * spans[1] > 2 * wider * spans[0]) & (
-        jump > ROUNDINGS * eps * abs(heights[0, 0])
-    )
+    kinked = jump * spans[1] > 2 * wider * spans[0]
+    kinked &= jump > ROUNDINGS * eps * jnp.abs(heights[0, 0])
 
     # No kink is where the value itself jumps, by as much between narrow samples as between wide.
     values = jax.vmap(jax.vmap(lambda offset: part.entries(x, t + offset)[entry]))(offsets)

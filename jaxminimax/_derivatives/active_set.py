@@ -17,7 +17,7 @@ from jaxminimax._sets.box import Bounds
 
 _CLEAR = 1e-4  # a slack and its multiplier, without units, decide by themselves beyond this ratio
 _NO_SLACK = 1e-7  # a rounding in float32, whose tolerance would hide real slacks
-_DIGITS = 1e-4
+_DIGITS = 1e-4  # of the value: more rounding than this hides the slacks that are in doubt
 _STEPS = 16
 _DECIDED = 0.05  # how near a step must come to keeping a multiplier, or to removing it
 
