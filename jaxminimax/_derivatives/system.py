@@ -15,6 +15,7 @@ from jaxminimax._derivatives import active_set, refinement
 from jaxminimax._derivatives.basis import Basis
 from jaxminimax._derivatives.refinement import Equations
 from jaxminimax._derivatives.saddle import Matrices, Penalised, Saddle
+from jaxminimax._jaxpr import interpreter
 from jaxminimax._kkt.choice import sparse_form
 from jaxminimax._kkt.form import DenseForm, Form
 from jaxminimax._measure.evidence import by_probing
@@ -119,7 +120,9 @@ class Linearised:
             refuted = ~certain
             if not constant.linear:
                 unmet = jnp.any(null != 0)
-                refuted |= where_needed(unmet, lambda: _is_curved(constant, face, rows, null))
+                if _is_pure(constant, face.x):  # JAX takes no `Ref` inside a linear solve
+                    unmet = where_needed(unmet, lambda: _is_curved(constant, face, rows, null))
+                refuted |= unmet
             return jnp.where(refuted, jnp.nan, solution)
 
         self.solve = checked
@@ -151,6 +154,11 @@ def _conditions(problem: Problem, point: Point) -> tuple[Array, Array]:
     values, pull = jax.vjp(problem.values, point.x)
     rows = join(list(values))
     return pull(point.multipliers)[0], unpadded(rows, rows)
+
+
+def _is_pure(problem: Problem, x: Array) -> bool:
+    jaxpr = jax.make_jaxpr(problem.values)(x).jaxpr
+    return not any(eqn.effects for eqn in interpreter.equations(jaxpr))
 
 
 def _is_curved(problem: Problem, point: Point, active: Array, direction: Array) -> Array:
