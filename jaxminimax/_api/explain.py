@@ -18,7 +18,7 @@ from jaxminimax._backend.cpu import kernel_obstacle
 from jaxminimax._backend.sharding import accepts_sharded
 from jaxminimax._continuum.adversary import Adversary
 from jaxminimax._continuum.continuum import continua
-from jaxminimax._driver.loop import whitening_of
+from jaxminimax._driver.run import whitening_of
 from jaxminimax._model.problem import Problem
 from jaxminimax._model.statement import Statement
 from jaxminimax._reformulate.kinks import for_newton

@@ -15,7 +15,7 @@ from jaxminimax._base.status import Cause, Status, status_of
 from jaxminimax._continuum.continuum import continua
 from jaxminimax._driver.continuum import run_on_continua
 from jaxminimax._driver.cutting_planes import run_on_rewritten_continua
-from jaxminimax._driver.loop import run
+from jaxminimax._driver.run import run
 from jaxminimax._driver.solver import Solver, Task
 from jaxminimax._driver.start import with_finite_slope
 from jaxminimax._driver.working_set import run_on_working_set
@@ -155,12 +155,7 @@ def _run_stage(search: Search, stage: Stage, task: Task, fault: Array) -> Outcom
     lifting = Lifting() if solver._is_newton else None
     chain = Chain(search.model, (search.smoothing if task.smoothing is None else None, lifting))
     x0 = domain.project(task.x0) if lifting and domain.projects_directly else task.x0
-    lifted = task._replace(
-        problem=chain.problem(),
-        x0=chain.variables(x0),
-        warm=task.warm and chain.forward(task.warm._replace(x=x0)),
-        origin=chain.variables(task.origin),
-    )
+    lifted = task._replace(x0=x0, warm=task.warm and task.warm._replace(x=x0)).through(*chain.steps)
     steps = stage.steps if settings.history_steps is None else settings.history_steps
     watching = (steps + 1 if settings.history else None, settings.progress)
     if getattr(search.model.steps[-1], "sampled", False):

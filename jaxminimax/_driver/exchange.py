@@ -18,8 +18,8 @@ from jaxminimax._backend.cpu import accelerated
 from jaxminimax._base.numerics import relative
 from jaxminimax._base.pytree import select
 from jaxminimax._base.status import Cause, Status, status_of
-from jaxminimax._driver.loop import run
 from jaxminimax._driver.monitor import last_finding
+from jaxminimax._driver.run import run
 from jaxminimax._driver.solver import Solver, Task
 from jaxminimax._model.outcome import Outcome
 from jaxminimax._model.problem import Point, Problem

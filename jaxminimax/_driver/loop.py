@@ -11,12 +11,9 @@ from jaxminimax._base.status import Cause
 from jaxminimax._driver import monitor
 from jaxminimax._driver.progress import show_step
 from jaxminimax._driver.solver import Solver, Task
-from jaxminimax._kkt.form import DenseForm, Form
 from jaxminimax._measure.evidence import trimmed
 from jaxminimax._measure.optimality import Assessment, assess, farther, reduced_tol
 from jaxminimax._model.outcome import Outcome
-from jaxminimax._model.problem import Problem
-from jaxminimax._reformulate.whitening import Whitening
 from jaxminimax._verdict.decrement import gradient_exceeds_rounding, newton_decrement
 
 _PATH_LIMIT = 16  # the history holds x for up to this many variables
@@ -54,47 +51,10 @@ class _Carry(NamedTuple):
     outcome: Outcome
 
 
-def run(
-    solver: Solver,
-    task: Task,
-    fault: Array | int = int(Cause.RUNNING),
-    history: int | None = None,
-    progress: bool = False,
-) -> Outcome:
-    """Step until the measure is within the tolerance, or cannot get there.
-
-    Args:
-        solver: the method.
-        task: the problem and its settings.
-        fault: a cause that ends the solve before its first step.
-        history: how many points to record, if any.
-        progress: whether to print the steps.
-    """
-    problem, form = task.problem, solver._form(task.problem)
-    if (whitening := whitening_of(problem, form, task.x0)) is None:
-        return _iterate(solver, task._replace(form=form), fault, history, progress)
-    whitened = whitening.apply(problem)
-    restated = task._replace(
-        problem=whitened,
-        form=DenseForm(whitened),
-        x0=whitening.variables(problem, task.x0),
-        warm=task.warm and whitening.forward(problem, task.warm),
-        origin=whitening.variables(problem, task.origin),
-    )
-    found = _iterate(solver, restated, fault, history, progress)
-    return whitening.outcome(problem, found, task.x0, task.origin, task.tol)
-
-
-def whitening_of(problem: Problem, form: Form | None, x0: Array) -> Whitening | None:
-    """Only a Newton matrix gains from orthogonal variables, and they fill a sparse one."""
-    dual = any(extra.dual for extra in problem.extras)  # most of its variables are in few rows
-    suits = isinstance(form, DenseForm) or (form is not None and problem.linear and not dual)
-    return Whitening.of(problem, x0) if suits else None
-
-
-def _iterate(
+def iterate(
     solver: Solver, task: Task, fault: Array | int, history: int | None, progress: bool
 ) -> Outcome:
+    """Step until the measure is within the tolerance, or cannot get there."""
     task = solver._prepare(task)
     problem, form = task.problem, task.form
     almost = reduced_tol(task.tol)

@@ -14,6 +14,7 @@ from jaxminimax._kkt.form import DenseForm, Form
 from jaxminimax._measure.evidence import Evidence
 from jaxminimax._measure.optimality import Assessment
 from jaxminimax._model.problem import Point, Problem
+from jaxminimax._reformulate.chain import Reformulation
 
 
 class Task(NamedTuple):
@@ -38,6 +39,19 @@ class Task(NamedTuple):
     max_steps: Array
     smoothing: Array | None = None
     form: Any = None
+
+    def through(self, *links: Reformulation | None) -> "Task":
+        """The task on the problem that these links of a chain lead to."""
+        task = self
+        for link in filter(None, links):
+            problem = task.problem
+            task = task._replace(
+                problem=link.apply(problem),
+                x0=link.variables(problem, task.x0),
+                warm=task.warm and link.forward(problem, task.warm),
+                origin=link.variables(problem, task.origin),
+            )
+        return task
 
 
 class Report(NamedTuple):
