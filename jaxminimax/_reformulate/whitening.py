@@ -29,6 +29,7 @@ from jaxminimax._rows.rows import Rows, either, from_function
 
 _VARIABLES = 500  # beyond this, n passes over the Jacobian cost more than the solve
 _TOLERABLE = 0.2  # the power of the precision down to which a pivot needs no orthogonalising
+_GAP = 10  # from the root of a dropped pivot to the least one kept, where the rank is clear
 _SAMPLE = 8  # rows for each variable
 
 
@@ -205,7 +206,9 @@ def _examined(
             for matrix in (transform, dense.cross(basis, scaled))
         )
         after = jnp.where(mixed[None], basis / row_units[:, None] / units[None], whole)
-        changed = after, *maps, yes, dropped & (found.least < problem.eps ** (1 / 3))
+        # The pivots of raw powers fall geometrically, so one may follow near the last one's square.
+        gap = found.least >= max(problem.eps ** (1 / 3), _GAP * _dependent(scaled) ** 0.5)
+        changed = after, *maps, yes, dropped & ~gap
         return select(found.least < problem.eps**_TOLERABLE, changed, unchanged)
 
     yes, no = jnp.bool_(True), jnp.bool_(False)
@@ -231,10 +234,15 @@ def _balance(jacobian: Array, rows: Array) -> tuple[Array, Array]:
     return rows, 1 / positive_or(norms, 1)
 
 
+def _dependent(matrix: Array) -> float:
+    """The length that rounding leaves of a unit column which depends on the others."""
+    return ROUNDINGS * matrix.shape[1] ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
+
+
 def _orthogonalise(matrix: Array, free: Array) -> _Columns:
     """Modified Gram-Schmidt, with pivots among the `free` columns."""
     count, n = matrix.shape
-    dependent = ROUNDINGS * n**0.5 * float(jnp.finfo(matrix.dtype).eps)
+    dependent = _dependent(matrix)
 
     def eliminate(state: _Columns) -> _Columns:
         norms = jnp.linalg.norm(state.rows[:, :count], axis=1)
