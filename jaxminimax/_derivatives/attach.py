@@ -18,7 +18,7 @@ from jaxminimax._derivatives.kinks import tightened
 from jaxminimax._derivatives.rule import optimal_point, optimal_value, vary
 from jaxminimax._derivatives.system import Found
 from jaxminimax._functions.program import Traced
-from jaxminimax._jaxpr.interpreter import equations
+from jaxminimax._jaxpr.interpreter import has_effects
 from jaxminimax._kkt.choice import sparse_form
 from jaxminimax._model import places
 from jaxminimax._model.problem import Point, Problem
@@ -41,7 +41,7 @@ def differentiable_fields(smooth: Any, point: Point, found: Found, usable: Array
     """
     functions = _statement(smooth.source.source).functions
     parts = jax.tree.leaves(functions, lambda node: isinstance(node, Traced))
-    if any(eqn.effects for part in parts for eqn in equations(part.program.jaxpr)):
+    if any(has_effects(part.program.jaxpr) for part in parts):
         return _implicit(smooth, point, found, usable)  # JAX transposes no `Ref` inside a rule
     fixed, point, found = jax.lax.stop_gradient((smooth, point, found))
     model = fixed.source.source

@@ -14,7 +14,9 @@ Map = Callable[[Array], Array]
 
 _REFINEMENTS = 8
 _RESTARTS = 4
+ACCURACY = 0.3  # the power of the precision that a solution's relative error must stay below
 _DRIFT = 10  # a correction that is this many times its last change is no rounding error
+_CHANCE = 100  # a correction this far below the accuracy needs no second one to confirm it
 _MAX_PRODUCTS = 20_000
 # Eigenvalues that count as zeros, with a factor and without. Float32 cannot tell these apart from
 # small ones, and leaves NaN.
@@ -29,6 +31,7 @@ class Equations(NamedTuple):
         definite: a positive definite preconditioner.
         regularised: the inverse of a nearby matrix, if there is a factor.
         stored: whether the products are those of a matrix that was rounded entry by entry.
+        shifted: whether `regularised` may have small eigenvalues raised, or there is none.
     """
 
     product: Map
@@ -37,6 +40,7 @@ class Equations(NamedTuple):
     definite: Map
     regularised: Map | None = None
     stored: bool = False
+    shifted: Array | bool = True
 
 
 class Solved(NamedTuple):
@@ -44,10 +48,12 @@ class Solved(NamedTuple):
 
     Rounding makes a nearly singular matrix look singular, so the caller must check that direction.
     `null` is zero, or so long that a curvature of 1 along it refutes the solution.
+    `residual` is the part that was accepted for being small beside the right side.
     """
 
     solution: Array
     null: Array
+    residual: Array
 
 
 class _Iterate(NamedTuple):
@@ -66,7 +72,7 @@ def solve(equations: Equations, right: Array) -> Solved:
     solution leaves a residual above the rounding of the right side, which does not bound its
     error. The last correction then estimates that.
     """
-    product, units, n, definite, regularised, stored = equations
+    product, units, n, definite, regularised, stored, _ = equations
     eps, primal = float(jnp.finfo(right.dtype).eps), jnp.arange(right.size) < n
 
     def norm(residual: Array) -> Array:
@@ -84,22 +90,30 @@ def solve(equations: Equations, right: Array) -> Solved:
             return (last.passes < passes) & (~last.met | coarse)
 
         def correct(last: _Iterate) -> _Iterate:
-            given = last.residual
+            given, before = last.residual, length(primal * last.change)
             if stored:  # the corrections then fall no lower than what its rounding does
-                sign = (1 - 2 * (last.passes & 1)).astype(right.dtype)
-                given += sign * eps / 2 * primal * scales**2 * last.solution
+                # As in inverse iteration, they turn towards the direction where that is most.
+                noise = eps / 2 * ratio(length(primal * last.solution), before)
+                given -= noise * primal * scales**2 * last.change
             solution = last.solution + (change := inverse(given))
             left, total = norm(residual := right - product(solution)), length(solution)
-            steady = length(primal * change) <= eps ** (0.3 if stored else 0.5) * total
+            moved = length(primal * change)
+            if stored:  # one correction may be small by chance
+                moved = jnp.clip(before, moved, _CHANCE * moved)
+            steady = moved <= eps ** (ACCURACY if stored else 0.5) * total
             met = left + eps * total <= eps**0.8 * (size + steady * total)
+            met &= steady | (not stored)
             return _Iterate(solution, residual, change, last.change, met, last.passes + 1)
 
         return jax.lax.while_loop(unresolved, correct, start)
 
+    def unseen(last: _Iterate) -> Array:
+        return eps * size + last.met * jnp.minimum(norm(last.residual), eps**0.8 * size)
+
     def by_minres() -> Solved:
         last = refined(functools.partial(_minres, product, definite), _RESTARTS)
         left, total = norm(last.residual), length(last.solution)
-        steady = last.met | (length(primal * last.change) <= eps**0.3 * total)
+        steady = last.met | (length(primal * last.change) <= eps**ACCURACY * total)
         accurate = left <= eps**0.4 * size + eps**0.75 * total
         if stored:  # MINRES gives up on the error of a longer solution before it has shown
             accurate &= eps**0.65 * total <= size
@@ -108,9 +122,8 @@ def solve(equations: Equations, right: Array) -> Solved:
         rest = norm(primal * last.residual)
         unmet = rest > left / 2 + eps**0.75 * (size + total)
         null = units**2 * last.residual / (_ZERO * rest)
-        return Solved(
-            jnp.where(steady & accurate, last.solution, jnp.nan), jnp.where(unmet, null[:n], 0)
-        )
+        solution = jnp.where(steady & accurate, last.solution, jnp.nan)
+        return Solved(solution, jnp.where(unmet, null[:n], 0), unseen(last))
 
     def otherwise() -> Solved:
         # What cannot be met adds the same null vector to the solution in every pass. Its parts in
@@ -121,9 +134,9 @@ def solve(equations: Equations, right: Array) -> Solved:
         singular = image < jnp.minimum(_ZERO * variables + eps**0.7 * multipliers, eps**0.3 * size)
         least = first.solution - _REFINEMENTS * first.change
         jitter = length(primal * (first.change - first.before))
-        singular &= jitter <= eps**0.3 * (length(least) + variables)
+        singular &= jitter <= eps**ACCURACY * (length(least) + variables)
         null = parts[0, :n] / (_ZERO * variables + ROUNDINGS * eps * length(first.solution))
-        found = Solved(least, jnp.where(variables > _DRIFT * jitter, null, 0))
+        found = Solved(least, jnp.where(variables > _DRIFT * jitter, null, 0), eps * size)
         return jax.lax.cond(singular, lambda: found, by_minres)
 
     size, zero, scales = norm(right), jnp.zeros_like(right), ratio(1, units)
@@ -131,7 +144,8 @@ def solve(equations: Equations, right: Array) -> Solved:
     if not regularised:
         return by_minres()
     first = refined(regularised, _REFINEMENTS)
-    return jax.lax.cond(first.met, lambda: Solved(first.solution, zero[:n]), otherwise)
+    met = Solved(first.solution, zero[:n], unseen(first))
+    return jax.lax.cond(first.met, lambda: met, otherwise)
 
 
 class _Lanczos(NamedTuple):

@@ -181,7 +181,8 @@ class Penalised:
             return self.system.inertia(found), found, inner, stiffness, used
 
         attempt, like = traced_once(factor, jnp.int32(0))
-        found, _ = dense.least_shifted(attempt, lambda last: last[0], like)
+        found, number = dense.least_shifted(attempt, lambda last: last[0], like)
+        self.shifted = number > 0 if isinstance(form, DenseForm) else True
         _, self.factor, self.inner, stiffness, used = found
         self.used = used.astype(rows.dtype)
         self.units = join([self.used * lengths, jnp.sqrt(inverses)])

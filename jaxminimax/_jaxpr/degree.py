@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jaxminimax._jaxpr.interpreter import equations, inexact, interpret, scan_carry
+from jaxminimax._jaxpr.interpreter import has_effects, inexact, interpret, scan_carry
 from jaxminimax._jaxpr.primitives import BILINEAR, CALL, LINEAR, STEP, traits, value_operands
 
 NONLINEAR = 3  # the degree of anything that is not known to be at most quadratic
@@ -21,7 +21,7 @@ def degrees(
     jaxpr: core.Jaxpr, inputs: Sequence[int], found: dict[Any, int] | None = None
 ) -> list[int]:
     """That of each output, for inputs of these degrees."""
-    if any(eqn.effects for eqn in equations(jaxpr)):  # a value can then bypass the operands
+    if has_effects(jaxpr):  # a value can then bypass the operands
         return [NONLINEAR] * len(jaxpr.outvars)
 
     def rule(eqn: Any, operands: list[int]) -> list[int]:
@@ -49,7 +49,7 @@ def _of_scan(eqn: Any, operands: list[int]) -> list[int]:
 
 def has_only_steps(jaxpr: core.Jaxpr) -> bool:
     """Whether some entries of an output depend on the first input, yet have no slope anywhere."""
-    if any(eqn.effects for eqn in equations(jaxpr)):
+    if has_effects(jaxpr):
         return False
 
     def rule(eqn: Any, operands: list[int]) -> list[int]:

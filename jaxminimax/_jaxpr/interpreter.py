@@ -25,6 +25,11 @@ def holds(jaxpr: core.Jaxpr, primitive: str) -> bool:
     return any(eqn.primitive.name == primitive for eqn in equations(jaxpr))
 
 
+def has_effects(jaxpr: core.Jaxpr) -> bool:
+    """Also those that stay inside it, such as writes to a `Ref` of its own."""
+    return any(eqn.effects for eqn in equations(jaxpr))
+
+
 def apply(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     """Evaluate one equation as it stands."""
     with eqn.ctx.manager:

@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxminimax._base.layout import join, split
 from jaxminimax._base.numerics import irregular, positive_or, ratio
 from jaxminimax._jaxpr.degree import degree
-from jaxminimax._jaxpr.interpreter import equations, inlined, interpret
+from jaxminimax._jaxpr.interpreter import has_effects, inlined, interpret
 from jaxminimax._jaxpr.primitives import SCATTERS, SUMS, traits
 from jaxminimax._rows.rows import Rows, affine, from_function
 
@@ -68,7 +68,7 @@ def as_composition(rows: Rows, x: Array, ridge: bool = False) -> AffineCompositi
         return None
     closed = inlined(rows.values, x)
     jaxpr, known = closed.jaxpr, {closed.jaxpr.invars[0]: 1}
-    if any(eqn.effects for eqn in equations(jaxpr)):
+    if has_effects(jaxpr):
         return None
     degree(jaxpr, known)
 

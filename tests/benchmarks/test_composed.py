@@ -35,18 +35,19 @@ def test_a_sample_is_solved_and_differentiated_rightly(seed):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("seed", "indices"),
-    [(910027, [15, 36]), (910067, [11, 173]), (910089, [7, 28]), (910119, [5, 12])],
-    ids=[
-        "a tail loss in raw powers",
-        "a group that nearly binds",
-        "a vertex within rounding",
-        "peaks at a kink and beside an end",
+    [
+        pytest.param(910027, [15, 36], id="a tail loss in raw powers"),
+        pytest.param(920031, [23], id="a power that passes for dependent"),
+        pytest.param(910067, [11, 173], id="a group that nearly binds"),
+        pytest.param(910089, [7, 28], id="a vertex within rounding"),
+        pytest.param(910119, [5, 12], id="peaks at a kink and beside an end"),
+        pytest.param(920029, [0], id="a faint ridge that leaves x near its start"),
     ],
 )
 def test_what_float32_cannot_tell_is_right_or_refused(seed, indices):
     result = check(structure(seed), indices)
     assert not [key for key in result.counts if "wrong" in key], report.line(result)
-    assert result.counts.get("solve right", 0) + result.counts.get("solve refused", 0) == 2
+    assert sum(result.counts.get(f"solve {end}", 0) for end in ("right", "refused")) == len(indices)
 
 
 def test_a_full_run_is_large_and_meets_every_size_in_both_precisions():

@@ -70,7 +70,7 @@ def test_a_uniform_fit_moves_with_its_reference():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_right_or_nan_without_whitening(route, dtype):
     slope, rng = along_targets(lambda A, y: squares(A, y, domain=FAR)), np.random.default_rng(2)
-    limit, tolerance = (1e8, 1e-3) if dtype == "float64" else (1e4, 2e-2)
+    limit, tolerance = (1e9, 1e-3) if dtype == "float64" else (1e4, 2e-2)
     with jax.enable_x64(dtype == "float64"):
         for condition in np.geomspace(10, limit, 30):
             A, y = design(rng, (30, 4), condition).astype(dtype), rng.normal(size=30).astype(dtype)
@@ -78,6 +78,11 @@ def test_right_or_nan_without_whitening(route, dtype):
             for change in rng.normal(size=(3, 30)).astype(dtype):
                 found, sol = slope(A, y, change)
                 off = np.linalg.norm(found - by_qr(A, change)) / usual
+                assert not (sol.success and off > tolerance), condition
+                assert condition > limit**0.4 or off <= tolerance, condition
+            for step in rng.normal(size=(3, 4)):  # a change that x can follow exactly
+                found, sol = slope(A, y, change := (A @ step).astype(dtype))
+                off = error(found, by_qr(A, change))
                 assert not (sol.success and off > tolerance), condition
                 assert condition > limit**0.4 or off <= tolerance, condition
 

@@ -23,7 +23,7 @@ from jaxminimax._backend.cpu.rewrite import Unsupported, rewritten, with_loops_a
 from jaxminimax._backend.cpu.specialise import specialised
 from jaxminimax._base.compiling import is_quick, own_arithmetic, traced_once
 from jaxminimax._base.pytree import select
-from jaxminimax._jaxpr.interpreter import equations
+from jaxminimax._jaxpr.interpreter import equations, has_effects
 
 T = TypeVar("T")
 _Flat = Callable[..., Sequence[Array]]
@@ -157,7 +157,7 @@ def _on_cpu(
 
     def route(version: core.ClosedJaxpr) -> Any:
         fused = _obstacle(version) is None
-        pure = not any(eqn.effects for eqn in equations(version.jaxpr))
+        pure = not has_effects(version.jaxpr)
         if pure and not (fused or heavy) and math.prod(sizes) >= _FEWEST_LANES:
             return in_blocks(version, sizes, flags, *values)
         if knows_kernels():
