@@ -196,9 +196,8 @@ def _solution(
     if settings.progress:
         show_end(outcome, status)
     usable = chosen & (status < Status.INFEASIBLE)
-    first = formulation.stages[0].solver or settings.solver
-    assert first is not None
-    found = Found(origin, outcome.residual, None, isinstance(first, SQP), first._is_newton)
+    by_active_set = isinstance(formulation.stages[0].solver or settings.solver, SQP)
+    found = Found(origin, outcome.residual, by_active_set=by_active_set)
     fields = differentiable_fields(smooth, outcome.point, found, usable)
     model, exact, solver = jax.lax.stop_gradient((model, exact, settings.solver))
     bound = lower_bound(

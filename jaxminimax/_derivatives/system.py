@@ -42,14 +42,16 @@ class Found:
     Attributes:
         spare: for each row of `ineq` and `eq`, the variable of a kink that can do without it.
         by_active_set: whether the first method works on active sets, and leaves none in doubt.
-        by_newton: whether it is a Newton method, which resolves x as well as the value.
     """
 
     origin: Array
     residual: Array
     spare: Array | None = None
     by_active_set: bool = static(default=False)
-    by_newton: bool = static(default=True)
+
+    def is_settled(self, problem: Problem) -> bool:
+        """With kinks or in float32, an interior-point method often has to take over."""
+        return self.by_active_set and not problem.extras and problem.dtype.itemsize > 4
 
 
 def _form(problem: Problem) -> Form | None:
@@ -82,9 +84,7 @@ def _held(problem: Problem, form: Form | None, point: Point, found: Found, sizes
         evidence = form.evidence(point, stored[0], form.diagonal(stored[1]))
     first = active_set.guess(problem, evidence, found.origin, found.residual, found.spare)
     active, trial, certain = first.active, 0 * first.trial, ~jnp.any(first.doubtful)
-    # With kinks or in float32, an interior-point method often has to take over.
-    settled_already = found.by_active_set and not problem.extras and problem.dtype.itemsize > 4
-    if form and not settled_already:
+    if form and not found.is_settled(problem):
         matrices = Matrices(form, first.lengths, *stored)
         (active, certain), trial = active_set.settled(matrices, point, first, sizes), first.trial
     return _Held(stored, first.lengths, first.stride, active, trial, certain)
@@ -147,7 +147,7 @@ class Linearised:
 
         def solved() -> tuple[Array, Array]:
             equations, own = self._equations(), problem.own_count
-            if self.found.by_newton:
+            if self.found.is_settled(problem):
                 (solution,), null, _ = solve_and_probe(equations, right[None], own)
                 return solution, null
             gradient, rows = _conditions(problem, face)
@@ -201,7 +201,7 @@ def _conditions(problem: Problem, point: Point) -> tuple[Array, Array]:
 def _is_far(x: Array, step: Array, scales: Array, found: Found) -> Array:
     """Whether Newton's step would move x so far that its derivative would change as well.
 
-    A first-order method may stop there, as a direction of faint curvature hardly changes the value.
+    A solve may stop there, as a direction of faint curvature hardly changes the value.
     Who has asked for less than the default tolerance gets the rule at the returned point.
     """
     tol, reach = default_tol(x.dtype), jnp.maximum(jnp.abs(x), jnp.abs(x - found.origin))
