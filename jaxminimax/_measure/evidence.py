@@ -14,6 +14,7 @@ from jaxminimax._linalg.stacks import diagonals
 from jaxminimax._model.problem import Point, Problem, unpadded
 
 # One probe can miss a coordinate's magnitude by cancellation; two rarely do.
+_FIRMER = 1.01  # it adds no more than a hundredth to a bound's part of the gap
 _PROBES = 2
 _ROTATED = 0.01  # of the mean eigenvalue of a multiplier: what any of its entries may be made of
 
@@ -111,7 +112,7 @@ def by_probing(problem: Problem, point: Point, origin: Array) -> Evidence:
 
 
 def trimmed(problem: Problem, evidence: Evidence, origin: Array, tol: Array) -> Evidence:
-    """The evidence with smaller multipliers, where the gradients then cancel as well.
+    """The evidence with other multipliers, where the gradients then cancel as well.
 
     Any choice of multipliers is a valid claim, so the better one is measured.
     """
@@ -121,9 +122,9 @@ def trimmed(problem: Problem, evidence: Evidence, origin: Array, tol: Array) -> 
         evidence = _purified(problem, evidence, origin, tol)
     if not problem.domain.boxed:
         return evidence
-    # A bound pushes back no harder than it is pushed.
+    # A bound pushes back as hard as it is pushed, up to a little more than its claim.
     normal, push = evidence.point.normal, evidence.objective_gradient + evidence.constraint_gradient
-    needed = jnp.clip(-push, jnp.minimum(normal, 0), jnp.maximum(normal, 0))
+    needed = jnp.clip(-push, jnp.minimum(_FIRMER * normal, 0), jnp.maximum(_FIRMER * normal, 0))
     return evidence._replace(point=evidence.point._replace(normal=needed))
 
 
