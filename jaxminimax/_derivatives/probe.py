@@ -4,6 +4,8 @@ A right side with little along a nearly null direction is met whatever the solut
 What the known solution loses shows that direction, and how much error a residual stands for.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -26,17 +28,22 @@ def solve_and_probe(equations: Equations, rights: Array, count: int) -> Solved:
         allowed = eps**ACCURACY / _MARGIN * jnp.linalg.norm(scales * found.solution[0])
         return equations.shifted & (lost * found.residual[0] > allowed * found.residual[-1])
 
-    def next_row(last: tuple[Array, Solved]) -> tuple[Array, Solved]:
-        row, found = last
-        new = solve(equations, rights[row])
-        return row + 1, jax.tree.map(lambda rows, entry: rows.at[row].set(entry), found, new)
+    def next_row(last: tuple[Array, Array, Solved]) -> tuple[Array, Array, Solved]:
+        row, _, found = last
+        new = solve(equations, jax.lax.dynamic_index_in_dim(rights, row, keepdims=False))
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        found = jax.tree.map(put, found, new)
+        return row + 1, doubtful(found), found
 
     # Until the probe is solved all of it counts as lost, which a long solution can bear.
     zero, rounding = jnp.zeros_like(rights), eps * jnp.linalg.norm(units * image)
-    start = jnp.int32(0), Solved(zero, zero[:, :n], jnp.full(given + 1, rounding))
-    _, found = jax.lax.while_loop(lambda c: c[0] < given + doubtful(c[1]), next_row, start)
+    blank = Solved(zero, zero[:, :n], jnp.full(given + 1, rounding))
+    start = jnp.uint32(0), jnp.bool_(False), blank
+    _, doubt, found = jax.lax.while_loop(
+        lambda c: c[0] < given + c[1].astype(jnp.uint32), next_row, start
+    )
     lost = (known - found.solution[-1])[:n]
     null = lost / (eps**0.7 * jnp.linalg.norm(scales[:n] * lost))
-    null = jnp.where(doubtful(found) & jnp.all(found.null[0] == 0), null, found.null[0])
+    null = jnp.where(doubt & jnp.all(found.null[0] == 0), null, found.null[0])
     solutions = jnp.where(jnp.isnan(lost[0]), jnp.nan, found.solution[:given])
     return Solved(solutions, null, found.residual[0])

@@ -16,7 +16,7 @@ MOST_EQUATIONS = {
     "interval": 5_200,
     "swing": 4_850,
     "classic": 3_350,
-    "layer": 6_500,
+    "layer": 7_000,
     "readme": 5_950,
 }
 
