@@ -29,7 +29,7 @@ from jaxminimax._rows.rows import Rows, either, from_function
 
 _VARIABLES = 500  # beyond this, n passes over the Jacobian cost more than the solve
 _TOLERABLE = 0.2  # the power of the precision down to which a pivot needs no orthogonalising
-_GAP = 10  # from the root of a dropped pivot to the least one kept, where the rank is clear
+_GAP = 20  # from a dropped pivot to the square of the least one kept, where the rank is clear
 _SAMPLE = 8  # rows for each variable
 
 
@@ -85,8 +85,7 @@ class Whitening(Reformulation):
         _, sample = from_function(lambda x: compositions[0].sample(x, stride), size, 1).linearize(
             x0
         )
-        sample *= _balance(sample, jnp.ones_like(sample[:, 0]))[1][None]
-        benign = _is_benign(dense.gram(sample))
+        benign = _is_benign(dense.gram(_balanced(sample, jnp.ones_like(sample[:, 0]))[0]))
         return cls(
             compositions,
             *jax.lax.cond(benign, lambda: (*zeros, identity, identity, no, no), examined),
@@ -194,10 +193,16 @@ def _examined(
     jacobian = whole if mixed.all() else whole * mixed[None]
     lower, upper = problem.domain.sides(zero)
     free = (lower == -jnp.inf) & (upper == jnp.inf) & jnp.any(jacobian != 0, axis=0)
-    row_units, units = _balance(jacobian, compositions[0].row_weights(values[:m], whole[:m], x0))
-    scaled = jacobian * row_units[:, None] * units[None]
+    # A ridge only improves the condition, so its rows are weighed once the others prove poor.
+    penalised = compositions[0].penalised
+    ones = jnp.ones(m, problem.dtype)
+    bare = _balanced(jacobian, ones if penalised is None else ones * ~penalised)
 
     def orthogonal() -> tuple[Array, ...]:
+        scaled, row_units, units = bare
+        if penalised is not None:
+            weights = compositions[0].row_weights(values[:m], whole[:m], x0)
+            scaled, row_units, units = _balanced(jacobian, weights)
         found = _orthogonalise(scaled, free)
         basis, transform = jnp.split(found.rows.T, [values.size])
         dropped = jnp.any(jnp.all(transform == 0, axis=0))
@@ -207,18 +212,18 @@ def _examined(
         )
         after = jnp.where(mixed[None], basis / row_units[:, None] / units[None], whole)
         # The pivots of raw powers fall geometrically, so one may follow near the last one's square.
-        gap = found.least >= max(problem.eps ** (1 / 3), _GAP * _dependent(scaled) ** 0.5)
+        gap = found.least >= max(problem.eps ** (1 / 3), (_GAP * _dependent(scaled)) ** 0.5)
         changed = after, *maps, yes, dropped & ~gap
         return select(found.least < problem.eps**_TOLERABLE, changed, unchanged)
 
     yes, no = jnp.bool_(True), jnp.bool_(False)
     unchanged: tuple[Array, ...] = (whole, identity, identity, no, no)
-    benign = _is_benign(jnp.where(free[:, None] & free[None], dense.gram(scaled), identity))
+    benign = _is_benign(jnp.where(free[:, None] & free[None], dense.gram(bare[0]), identity))
     return values, *jax.lax.cond(benign, lambda: unchanged, orthogonal)
 
 
-def _balance(jacobian: Array, rows: Array) -> tuple[Array, Array]:
-    """Factors for the rows and the columns that take out the constraints' and variables' units.
+def _balanced(jacobian: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """The Jacobian without its constraints' and variables' units, and the factors of both.
 
     `rows` holds those of the components, which come first.
     """
@@ -227,11 +232,10 @@ def _balance(jacobian: Array, rows: Array) -> tuple[Array, Array]:
         columns = positive_or(jnp.max(sizes, axis=0), 1)
         columns = positive_or(jnp.max(sizes[:m] * rows[:, None], axis=0), columns)
         rows = join([rows, ratio(1, jnp.max(sizes[m:] / columns[None], axis=1), 1)])
-    largest = positive_or(
-        jnp.max(jnp.abs(jacobian * rows[:, None]), axis=0), 1
-    )  # lest squares overflow
-    norms = largest * jnp.linalg.norm(jacobian * rows[:, None] / largest[None], axis=0)
-    return rows, 1 / positive_or(norms, 1)
+    weighed = jacobian * rows[:, None]
+    largest = positive_or(jnp.max(jnp.abs(weighed), axis=0), 1)  # lest squares overflow
+    units = 1 / positive_or(largest * jnp.linalg.norm(weighed / largest[None], axis=0), 1)
+    return weighed * units[None], rows, units
 
 
 def _dependent(matrix: Array) -> float:

@@ -41,8 +41,7 @@ class AffineComposition(NamedTuple):
     def row_weights(self, offset: Array, jacobian: Array, x: Array) -> Array:
         """1 for a combination. A penalised variable's row gets the root of its curvature at x."""
         rest, penalised = self.rest, self.penalised
-        if rest is None or penalised is None:
-            return jnp.ones_like(offset)
+        assert rest is not None and penalised is not None
         single, move = jnp.where(penalised[:, None], jacobian, 0), irregular(x.size, x.dtype)
         probe = jnp.where(penalised, single @ move, irregular(offset.size, x.dtype))
         slopes = jax.grad(lambda inputs: jnp.sum(rest(inputs)))
