@@ -15,7 +15,14 @@ jax.config.update("jax_disable_most_optimizations", True)
 if jaxlib.__version__ == "0.10.2":  # XLA aborts on a flag that it does not know
     # Every core has a worker already, so splitting a program to compile it in parallel only costs.
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    passes = [
+        "while-loop-invariant-code-motion",
+        "while-loop-constant-sinking",
+        "while-loop-trip-count-annotator",
+        "simplify-while-loops",
+        "simplify-conditional",
+    ]
+    os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_disable_hlo_passes={','.join(passes)}")
 
 
 @pytest.hookimpl(tryfirst=True)

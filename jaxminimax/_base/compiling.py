@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 T = TypeVar("T")
@@ -20,6 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 KEPT_COMPILATIONS = 64
 QUICK_OPTIONS = {
     "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 4,  # each of the default 32 parts has a fixed cost
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -69,6 +71,19 @@ def traced_once(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T
         return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(closed)(*given))
 
     return call, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def repeated(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, for a long body and a condition that reads one entry of the state.
+
+    XLA would take that entry for a counter, and copy all that it depends on in each of several
+    passes. It gives up at once on a condition that reads two.
+    """
+    return jax.lax.while_loop(
+        lambda last: condition(last[0]) & (last[1] > 0),
+        lambda last: (body(last[0]), last[1] - 1),
+        (start, np.int32(np.iinfo(np.int32).max)),
+    )[0]
 
 
 def is_eager(tree: Any) -> bool:

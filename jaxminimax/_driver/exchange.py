@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._backend.cpu import accelerated
+from jaxminimax._base.compiling import repeated
 from jaxminimax._base.numerics import relative
 from jaxminimax._base.pytree import select
 from jaxminimax._base.status import Cause, Status, status_of
@@ -205,7 +206,7 @@ def exchange(
         thorough=false,
         cause=jnp.int32(fault),
     )
-    last = jax.lax.while_loop(lambda r: r.cause == Cause.RUNNING, body, initial)
+    last = repeated(lambda r: r.cause == Cause.RUNNING, body, initial)
     return last.held, last.found._replace(cause=last.cause)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax._base.compiling import repeated
 from jaxminimax._base.pytree import select
 from jaxminimax._base.status import Cause
 from jaxminimax._driver import monitor
@@ -151,7 +152,7 @@ def iterate(
             k: jnp.full((history, *v.shape), jnp.nan, problem.dtype) for k, v in shapes.items()
         }
         carry = carry._replace(outcome=outcome._replace(history=blank))
-    carry = jax.lax.while_loop(lambda c: c.outcome.cause == Cause.RUNNING, body, carry)
+    carry = repeated(lambda c: c.outcome.cause == Cause.RUNNING, body, carry)
     return carry.outcome._replace(cause=_diagnosis(solver, task, carry))
 
 

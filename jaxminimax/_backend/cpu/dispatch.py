@@ -55,7 +55,7 @@ def accelerated(compute: Callable[[], T], heavy: bool, switch: Array | None = No
     blocks. Other platforms, and programs that XLA may spread, get `compute` itself, vectorised.
 
     `switch` is a traced flag that `compute` branches on. Each of its values gets a kernel of its
-    own, because the time to compile a kernel grows faster than its size.
+    own, because the time to optimise a kernel grows faster than its size.
     """
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.auto_axes or mesh.explicit_axes or is_quick():
@@ -167,7 +167,8 @@ def _on_cpu(
             function = functools.partial(_looped, function, mapped)
         return _kernel(function, *values) if fused else function(*values)
 
-    if switch is not None and not any(mapped[switch] for _, mapped in batches):
+    optimised = not jax.config.read("jax_disable_most_optimizations")
+    if optimised and switch is not None and not any(mapped[switch] for _, mapped in batches):
         carries = [i == switch for i in range(len(values))]
         off, on = (specialised(jaxpr, carries, flag) for flag in (False, True))
         if _obstacle(off) is None:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxminimax._backend.cpu.elimination import by_elimination, is_inverse_cholesky
+from jaxminimax._base.compiling import repeated
 from jaxminimax._jaxpr.interpreter import apply, equations, interpret, is_control_flow
 from jaxminimax._jaxpr.primitives import CALL, ELEMENTWISE, LOOP, body, traits
 
@@ -185,7 +186,7 @@ class _Block(NamedTuple):
         if not _differing(test, _flags(tested) + flags)[0]:
             return _marked(lax.while_loop(holds, functools.partial(advanced, self), start), flags)
         state = self.active & self.full(holds(start)), start
-        return _marked(lax.while_loop(lambda state: jnp.any(state[0]), advance, state)[1], flags)
+        return _marked(repeated(lambda state: jnp.any(state[0]), advance, state)[1], flags)
 
     def _branch(self, branches: Sequence[Any], index: Any, operands: list[Any]) -> list[Any]:
         def taken(block: _Block, branch: Any) -> list[Array]:

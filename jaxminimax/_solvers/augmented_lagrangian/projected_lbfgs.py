@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax._base.compiling import repeated
 from jaxminimax._base.numerics import positive_or, ratio
 from jaxminimax._base.pytree import select
 from jaxminimax._linalg.limited_memory import Memory
@@ -157,7 +158,7 @@ def minimize(
 
     no, zero = jnp.bool_(False), jnp.int32(0)
     first = (Result(start, model, zero, no, no), jnp.full((), jnp.inf, x.dtype), zero, no)
-    return jax.lax.while_loop(lambda carry: ~carry[3], iterate, first)[0]
+    return repeated(lambda carry: ~carry[3], iterate, first)[0]
 
 
 def _with_reach(model: Model, there: Sample, step: Array, change: Array) -> Model:
