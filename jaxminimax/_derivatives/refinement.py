@@ -17,7 +17,7 @@ _RESTARTS = 4
 ACCURACY = 0.3  # the power of the precision that a solution's relative error must stay below
 _DRIFT = 10  # a correction that is this many times its last change is no rounding error
 _CHANCE = 100  # a correction this far below the accuracy needs no second one to confirm it
-_MAX_PRODUCTS = 20_000
+_MAX_PRODUCTS, _SPARE_PRODUCTS = 20_000, 50
 # Eigenvalues that count as zeros, with a factor and without. Float32 cannot tell these apart from
 # small ones, and leaves NaN.
 _ZERO, _ZERO_WITHOUT_FACTOR = 1e-11, 1e-7
@@ -111,7 +111,11 @@ def solve(equations: Equations, right: Array) -> Solved:
         return eps * size + last.met * jnp.minimum(norm(last.residual), eps**0.8 * size)
 
     def by_minres() -> Solved:
-        last = refined(functools.partial(_minres, product, definite), _RESTARTS)
+        # With a factor few eigenvalues stand apart, and more products only stir the rounding.
+        most = (
+            min(_MAX_PRODUCTS, _SPARE_PRODUCTS + 2 * right.size) if regularised else _MAX_PRODUCTS
+        )
+        last = refined(functools.partial(_minres, product, definite, most), _RESTARTS)
         left, total = norm(last.residual), length(last.solution)
         steady = last.met | (length(primal * last.change) <= eps**ACCURACY * total)
         accurate = left <= eps**0.4 * size + eps**0.75 * total
@@ -159,7 +163,7 @@ class _Lanczos(NamedTuple):
     products: Array
 
 
-def _minres(product: Map, definite: Map, right: Array) -> Array:
+def _minres(product: Map, definite: Map, most: int, right: Array) -> Array:
     """Paige and Saunders' method (1975). The preconditioned matrix has a norm of about 1."""
     eps = float(jnp.finfo(right.dtype).eps)
 
@@ -193,7 +197,7 @@ def _minres(product: Map, definite: Map, right: Array) -> Array:
 
     def running(s: _Lanczos) -> Array:
         unsolved = jnp.abs(s.residual) > eps**0.85 * size
-        return unsolved & (s.products < _MAX_PRODUCTS)
+        return unsolved & (s.products < most)
 
     (size, basis, vector), zeros = normalised(right), jnp.zeros_like(right)
     zero, one = jnp.zeros_like(size), jnp.ones_like(size)
