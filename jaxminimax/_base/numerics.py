@@ -24,6 +24,11 @@ def relative(error: Array, scale: Array) -> Array:
     return jnp.where(error == 0, 0, error / jnp.where(scale < jnp.inf, scale, 0))
 
 
+def greatest(values: Array, initial: float | None = None) -> Array:
+    """The maximum, which is NaN if an entry is. On CPU, `jnp.max` skips those of a large array."""
+    return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.max(values, initial=initial))
+
+
 def positive_or(value: Array, otherwise: Any) -> Array:
     """`value` where it is positive and finite, else `otherwise`."""
     return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)

@@ -74,9 +74,10 @@ def iterate(
             waits = wanted & report.suspect & ~known.poor & (steps < task.max_steps)
             waits &= now.residual <= task.tol
             wanted &= ~waits
+        given = problem, form, evidence, now, carry.outcome.value, task.origin, task.tol
         decrement, products = jax.lax.cond(
             wanted & (steps >= known.due),
-            lambda: tuple(newton_decrement(problem, form, evidence, now, task.origin, task.tol)),
+            lambda: tuple(newton_decrement(*given)),
             lambda: (known.decrement, known.due - steps),
         )
         poor = known.poor | (decrement > jnp.maximum(now.residual, task.tol))

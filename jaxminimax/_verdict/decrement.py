@@ -17,6 +17,7 @@ from jaxminimax._backend.short_sums import with_short_sums
 from jaxminimax._base.layout import join, split
 from jaxminimax._base.numerics import (
     ROUNDINGS,
+    greatest,
     lost_to_cancellation,
     positive_or,
     ratio,
@@ -38,6 +39,7 @@ _SHIFT_GROWTH = 30.0  # for an indefinite one, of a nonconvex problem
 _LEFTOVER = 6  # roundings of its terms, by which the gradient may miss being cancelled
 _COUPLED = 16  # variables that a term of the value is taken to depend on, at most
 _INACTIVE = 100  # tolerances: the weight of a row without a multiplier, which still limits a step
+_LEAST_MARGIN = 1 / 16
 _ZERO = 64  # roundings of its fall, below which a value is zero
 
 
@@ -56,6 +58,18 @@ def gradient_exceeds_rounding(problem: Problem, evidence: Evidence, now: Assessm
     return exceeds | (now.noise > problem.eps**0.6 * jnp.abs(now.value))
 
 
+def _margin(problem: Problem, now: Assessment, before: Array) -> Array:
+    """The part of the allowances for rounding, and for inactive rows, that is granted.
+
+    In full they would pass a stiff problem whose value still falls, or whose scale is mostly its
+    rounding, far from the optimum.
+    """
+    size = jnp.abs(now.value)
+    falling = before - now.value > ROUNDINGS * problem.eps * size
+    share = jnp.clip(jnp.where(falling, 0, ratio(size, now.scale)), _LEAST_MARGIN, 1)
+    return jnp.where(size > now.noise, share, 1)
+
+
 def _share(problem: Problem) -> float:
     """The part of the value whose terms round in one entry of the gradient."""
     return min(1, _COUPLED / problem.n)
@@ -66,10 +80,14 @@ def newton_decrement(
     form: Form | None,
     evidence: Evidence,
     now: Assessment,
+    before: Array,
     origin: Array,
     tol: Array,
 ) -> Decrement:
-    """The decrement, or a larger number where it cannot be established. `form` is the solver's."""
+    """The decrement, or a larger number where it cannot be established.
+
+    `form` is the solver's, and `before` the value of the best point so far.
+    """
     point, eps, tol = evidence.point, problem.eps, jnp.maximum(tol, problem.eps)
     entries = problem.n * sum(rows.size for rows in problem.functions)
     if form is None and problem.n <= _VARIABLES and entries <= _ENTRIES:
@@ -77,7 +95,10 @@ def newton_decrement(
     travel = point.x - origin
     reach = jnp.abs(point.x) + jnp.abs(travel)
     jacobians, hessian = _derivatives(problem, form, evidence, reach)
-    forces = _forces(problem, evidence, now, reach, tol)
+    margin = _margin(problem, now, before)
+    # Without curvature, as along the variables of kinks, only the inactive rows limit a step.
+    inactive = _INACTIVE * tol * (1 if problem.linear or problem.extras else margin**2)
+    forces = _forces(problem, evidence, now, reach, inactive)
     if isinstance(form, DenseForm):
         matrix = _dense(
             hessian, *_on_eigenvectors(problem, evidence, jacobians, forces, now.scale), now.scale
@@ -92,13 +113,14 @@ def newton_decrement(
     size, fall = jnp.abs(now.value), jnp.min(jnp.abs(falls))
     zero = size < _ZERO * eps * fall
     depth = jnp.where(zero, fall, size + now.noise) * _share(problem)
-    terms = matrix.slopes + forces.domain_terms + matrix.root * jnp.sqrt(depth)
+    margin = jnp.where(zero, 1, margin)
+    terms = matrix.slopes + forces.domain_terms + margin * matrix.root * jnp.sqrt(depth)
     units = ratio(1, matrix.sizes)
     rounding = _LEFTOVER * eps * terms * units
     value, unresolved, products = matrix.solve(units * evidence.gradient, rounding, tol)
     # What is left of a zero is no offset, so it is a scale even where the value varies by less.
     value *= jnp.where(zero & (size > now.scale), now.scale / size, 1)
-    value = jnp.maximum(value, tol * jnp.max(relative(jnp.abs(unresolved), rounding)) ** 2)
+    value = jnp.maximum(value, tol * greatest(relative(jnp.abs(unresolved), rounding)) ** 2)
 
     scaled = matrix.sizes * travel * (np.arange(problem.n) < problem.own_count)
     lost = lost_to_cancellation(now.noise, now.value, scaled, matrix.square(scaled))
@@ -261,10 +283,10 @@ def _derivatives(
 
 
 def _forces(
-    problem: Problem, evidence: Evidence, now: Assessment, reach: Array, tol: Array
+    problem: Problem, evidence: Evidence, now: Assessment, reach: Array, inactive: Array
 ) -> _Forces:
     point, (f, g, h), domain = evidence.point, evidence.values, problem.domain
-    least = jnp.sqrt(_INACTIVE * tol) * now.scale
+    least = jnp.sqrt(inactive) * now.scale
     rows = [jnp.sqrt(point.weights) + ratio(least, now.scale + now.value - f), g, h]
     if problem.constrained:
         distances = jnp.pad(jnp.abs(g), (0, h.size)) + evidence.sensitivity(reach)

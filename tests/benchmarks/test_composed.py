@@ -50,6 +50,13 @@ def test_what_float32_cannot_tell_is_right_or_refused(seed, indices):
     assert sum(result.counts.get(f"solve {end}", 0) for end in ("right", "refused")) == len(indices)
 
 
+@pytest.mark.exhaustive
+def test_a_creeping_solve_of_a_stiff_fit_is_not_solved_early():
+    """Third differences with a weight of 2e7 leave the data no digit in a float32 Hessian."""
+    result = check(structure(930169)._replace(call="eager", derivative=""), [0, 27, 39])
+    assert result.counts["solve right"] and "solve wrong" not in result.counts, report.line(result)
+
+
 def test_a_full_run_is_large_and_meets_every_size_in_both_precisions():
     structures = [structure(seed) for seed in range(5000, 5000 + STRUCTURES)]
     assert len(structures) >= 200 and sum(each.count for each in structures) >= 10_000

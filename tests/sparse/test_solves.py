@@ -208,7 +208,7 @@ def test_the_measure_finds_the_same_decrement_with_sparse_matrices(tied):
         point = problem.point_at(x)._replace(weights=weights, eq_multipliers=x[:90])
         evidence = form.evidence(point, form.linearize(x), 0 * x)
         now = assess(problem, evidence, 0 * x, tol, False)
-        return newton_decrement(problem, form, evidence, now, 0 * x, tol).value
+        return newton_decrement(problem, form, evidence, now, now.value, 0 * x, tol).value
 
     ours, expected = (
         jax.jit(found, static_argnums=0)(k, start) for k in (SparseForm.of, DenseForm)
