@@ -10,6 +10,7 @@ from jax import Array
 from jaxminimax._api.recipe import Stage
 from jaxminimax._backend.cpu import accelerated, in_any_instance
 from jaxminimax._base.compiling import traced_once
+from jaxminimax._base.numerics import greatest
 from jaxminimax._base.pytree import pytree, select, static
 from jaxminimax._base.status import Cause, Status, status_of
 from jaxminimax._continuum.continuum import continua
@@ -179,7 +180,7 @@ def _run_stage(search: Search, stage: Stage, task: Task, fault: Array) -> Outcom
         # What is left of the rows' violation is removed, unless that would spoil the value.
         x, converged = domain.restore(point.x), outcome.cause == Cause.CONVERGED
         problem = search.model_at(outcome.points).problem() if outcome.points else problem
-        rise = jnp.max(problem.components(x)) - outcome.value
+        rise = greatest(problem.components(x)) - outcome.value
         allowed = jnp.where(converged, _RESTORED * task.tol * outcome.scale, jnp.inf)
         point = point._replace(x=jnp.where((rise <= allowed) & (rise < jnp.inf), x, point.x))
     return outcome._replace(point=point)

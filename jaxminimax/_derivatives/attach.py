@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._base.layout import join
-from jaxminimax._base.numerics import ROUNDINGS, irregular
+from jaxminimax._base.numerics import ROUNDINGS, greatest, irregular
 from jaxminimax._base.pytree import is_float
 from jaxminimax._continuum.adversary import Adversary
 from jaxminimax._continuum.continuum import continua
@@ -52,7 +52,7 @@ def differentiable_fields(smooth: Any, point: Point, found: Found, usable: Array
 def _fields(model: Chain, point: Point, peaks: dict[str, Any]) -> dict[str, Any]:
     statement, components = _statement(model), own_components(model, point.x)
     fields = statement.unflatten(model.back(point), components[: statement.results()[0].size])
-    return {**fields, **peaks, "value": jnp.max(components)}
+    return {**fields, **peaks, "value": greatest(components)}
 
 
 def _statement(model: Chain) -> Statement:

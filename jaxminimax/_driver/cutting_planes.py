@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._base.numerics import relative
+from jaxminimax._base.numerics import greatest, relative
 from jaxminimax._base.status import Cause
 from jaxminimax._continuum.continuum import Continuum, continua
 from jaxminimax._driver.continuum import fault_of, in_order, limits, swapped, with_peaks
@@ -44,13 +44,13 @@ class _Pool(NamedTuple):
         chain, origin = self.rewritten(held), self.task.origin[: point.x.size]
         own = chain.source.problem()
         evidence = by_probing(own, point, origin)
-        value, excess = jnp.max(evidence.values[0]), jnp.maximum(evidence.values[1], 0)
+        value, excess = greatest(evidence.values[0]), jnp.maximum(evidence.values[1], 0)
         terms = evidence.sensitivity(jnp.abs(point.x) + jnp.abs(point.x - origin))[: excess.size]
         drift = jnp.max(relative(excess, terms), initial=0)
         return Review(
             value=value,
             gap=jnp.maximum(value - found.value, 0),
-            violation=jnp.max(excess, initial=0),
+            violation=greatest(excess, initial=0),
             drift=drift,
             infeasibility=drift,
             scale=found.scale,

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxminimax._backend.selection import highest
+from jaxminimax._base.numerics import greatest
 from jaxminimax._base.status import Cause
 from jaxminimax._driver.exchange import Limits, Renewal, Review, exchange
 from jaxminimax._driver.solver import Solver, Task
@@ -47,7 +48,7 @@ class _Pool(NamedTuple):
     def review(self, held: Array, found: Outcome, cautious: Array, thorough: Array) -> Review:
         half, point = _half(self.problem), found.point
         values = self.problem.components(point.x)
-        value, inside = jnp.max(values), values[held]
+        value, inside = greatest(values), values[held]
 
         def surviving() -> tuple[Array, Array]:
             order = highest(inside, half, first=point.weights > 0)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxminimax._base.layout import join
-from jaxminimax._base.numerics import LEAST_DIGITS, ROUNDINGS, ratio, relative
+from jaxminimax._base.numerics import LEAST_DIGITS, ROUNDINGS, greatest, ratio, relative
 from jaxminimax._linalg.stacks import excess_eigenvalues
 from jaxminimax._measure.evidence import Evidence
 from jaxminimax._model.problem import Problem, unpadded
@@ -92,7 +92,7 @@ def assess(
     point, (f, g, h) = evidence.point, evidence.values
     x, rounding = point.x, ROUNDINGS * problem.eps
     per_tol = 1 / jnp.maximum(tol, rounding)
-    value = jnp.max(f)
+    value = greatest(f)
     size = jnp.abs(value)
     normal, domain_gap = problem.domain.true_normal(x, point.normal, origin)
     slope = evidence.objective_magnitude + evidence.constraint_magnitude + jnp.abs(normal)
@@ -130,7 +130,7 @@ def assess(
         # Between two bounds, a variable can gain at most its gradient times their distance.
         lower, upper = problem.domain.sides(x)
         curved += jnp.where(stagnant, ratio(scale, problem.n * (upper - lower)), 0)
-    stationarity = jnp.max(relative(jnp.abs(gradient), slope + curved))
+    stationarity = greatest(relative(jnp.abs(gradient), slope + curved))
 
     if smoothing is None:
         gap = jnp.sum(point.weights * unpadded(f, value - f)) + domain_gap
@@ -151,8 +151,8 @@ def assess(
             products, excess = rows.write(products, spot * total), rows.write(excess, spot * top)
         products, excess = join([products, point.eq_multipliers * h]), join([excess, jnp.abs(h)])
         gap += jnp.sum(jnp.abs(products if smoothing is None else products[g.size :]))
-        violation = jnp.max(excess)
-        infeasibility = jnp.max(relative(excess, evidence.sensitivity(length)))
+        violation = greatest(excess)
+        infeasibility = greatest(relative(excess, evidence.sensitivity(length)))
         drift = jnp.max(relative(excess, evidence.sensitivity(reach)))
         margin = jnp.sum(products) - domain_gap
         conflict = (infeasibility > tol) & (drift > problem.eps**0.75) & (margin > noise)

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxminimax._base.compiling import traced_once
 from jaxminimax._base.layout import join, split
-from jaxminimax._base.numerics import ROUNDINGS, lost_to_cancellation, positive_or, ratio
+from jaxminimax._base.numerics import ROUNDINGS, greatest, lost_to_cancellation, positive_or, ratio
 from jaxminimax._base.pytree import pytree, select, static
 from jaxminimax._base.status import Cause
 from jaxminimax._jaxpr.degree import NONLINEAR
@@ -30,6 +30,7 @@ from jaxminimax._rows.rows import Rows, either, from_function
 _VARIABLES = 500  # beyond this, n passes over the Jacobian cost more than the solve
 _TOLERABLE = 0.2  # the power of the precision down to which a pivot needs no orthogonalising
 _GAP = 20  # from a dropped pivot to the square of the least one kept, where the rank is clear
+_DEVIATIONS = 16  # of a sum of roundings, which bound it
 _SAMPLE = 8  # rows for each variable
 
 
@@ -127,11 +128,13 @@ class Whitening(Reformulation):
             weights = jnp.abs(join(list(forces)))
             slope = weights @ jnp.abs(rows)
             noise = rounding * (slope @ jnp.abs(point.x))
-            own = jnp.max(problem.components(point.x))  # a row of little weight may round far more
+            own = greatest(problem.components(point.x))  # a row of little weight may round far more
             square = (weights @ jnp.abs(rows @ travel)) ** 2
-            lost = lost_to_cancellation(
-                jnp.maximum(noise, own - value), value, slope * travel, square
-            )
+            # Many terms round independently, and add as squares.
+            spread = jnp.linalg.norm(weights[:, None] * rows * point.x[None])
+            likely = jnp.maximum(jnp.minimum(noise, _DEVIATIONS * rounding * spread), own - value)
+            likely = jnp.where(jnp.abs(value) > noise, likely, jnp.maximum(likely, noise))
+            lost = lost_to_cancellation(likely, value, slope * travel, square)
             lost |= self.truncated & (jnp.abs(value) > noise + rounding * (slope @ jnp.abs(travel)))
             stalled = (found.cause == Cause.STALLED) & (found.residual <= jnp.sqrt(tol))
             lost &= (found.cause == Cause.CONVERGED) | stalled
@@ -181,7 +184,7 @@ def affine_part(compositions: tuple[AffineComposition, ...], x: Array) -> tuple[
 
 def _is_benign(gram: Array) -> Array:
     """Whether columns of unit length are far enough from dependent for a Newton matrix."""
-    return jnp.max(jnp.abs(dense.inverse_cholesky(gram))) < jnp.finfo(gram.dtype).eps ** -_TOLERABLE
+    return jnp.all(jnp.abs(dense.inverse_cholesky(gram)) < jnp.finfo(gram.dtype).eps ** -_TOLERABLE)
 
 
 def _examined(

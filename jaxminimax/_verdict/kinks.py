@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._base.layout import join
-from jaxminimax._base.numerics import ROUNDINGS, irregular, positive_or, relative
+from jaxminimax._base.numerics import ROUNDINGS, greatest, irregular, positive_or, relative
 from jaxminimax._model.problem import Point, Problem, unpadded
 from jaxminimax._reformulate.kinks import Kinks
 
@@ -19,7 +19,7 @@ def rewriting_error(
 ) -> Array:
     """How far the user's `own` functions are from the rewritten ones, to be compared with `tol`."""
     problem, x = kinks.apply(own), point.x[: own.n]
-    difference = jnp.max(own.components(x)) - jnp.max(problem.components(point.x))
+    difference = greatest(own.components(x)) - jnp.max(problem.components(point.x))
     error = relative(jnp.abs(difference), _SHORTFALL * scale)
     # Where a norm's u is zero, its equation r = u w takes any force. The norm itself does not.
     error = jnp.maximum(error, kinks.outside(own, point) ** 2)

@@ -133,6 +133,23 @@ def test_non_finite():
     assert "derivative" in sol.message
 
 
+@pytest.mark.quick("each")
+@pytest.mark.parametrize("where", ["each", "components", "ineq"])
+def test_one_nan_among_many_rows(where):
+    """XLA's maximum of several thousand entries skips NaN."""
+    offsets = np.zeros(10_000)
+    offsets[777] = np.nan
+
+    def rows(x, offset):
+        return (x - 1) ** 2 - 1 + offset
+
+    if where == "ineq":
+        sol = jm.solve(lambda x, _: x**2, 0.3, (offsets,), ineq=rows)
+    else:
+        sol = jm.solve(jm.each(rows) if where == "each" else rows, 0.3, (offsets,))
+    assert sol.status == jm.Status.NON_FINITE
+
+
 def test_unfinished_solves_return_the_best_point():
     problem = jm.problems.CLASSICS["CB2"]
     limited = jm.solve(problem.fun, problem.x0, tol=1e-9, max_steps=2)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxminimax._backend.short_sums import with_short_sums
-from jaxminimax._base.numerics import ROUNDINGS, positive_or, ratio
+from jaxminimax._base.numerics import ROUNDINGS, greatest, positive_or, ratio
 from jaxminimax._base.status import Cause
 from jaxminimax._driver.solver import Task
 from jaxminimax._linalg.active_set import starting_weights
@@ -171,7 +171,7 @@ def descend(
         slack = jnp.where(found.weights > 0, 0, jnp.max(linear) - linear)
         remainder, rounding = remainders(task, start, end, L)
         margin = rounding if estimate else beyond_doubt(task, start, end, L, rounding)
-        rise = jnp.max(remainder - margin - slack)
+        rise = greatest(remainder - margin - slack)
         if estimate:
             # A tiny L can also spoil the step through the accuracy of the dual.
             error = found.weights @ unpadded(values, jnp.max(linear) - linear)

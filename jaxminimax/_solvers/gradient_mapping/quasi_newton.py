@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._base.numerics import ROUNDINGS, positive_or, ratio
+from jaxminimax._base.numerics import ROUNDINGS, greatest, positive_or, ratio
 from jaxminimax._base.pytree import pytree, static
 from jaxminimax._base.status import Cause
 from jaxminimax._driver.solver import Report, Task
@@ -200,7 +200,7 @@ def _search(
         _, _, _, length, count = state
         there = Local.at(task.problem, here.x + length * direction)
         bend, rounding = remainders(task, here, there, diagonal)
-        rise = jnp.max(offsets + length * slopes + bend - rounding - noise)
+        rise = greatest(offsets + length * slopes + bend - rounding - noise)
         found = there.finite & (rise <= allowance - _ARMIJO * length * fall)
         cut = positive_or(ratio(length * fall, 2 * (rise + length * fall)), 0)
         return there, length, found, length * jnp.clip(cut, *_CUT), count + 1

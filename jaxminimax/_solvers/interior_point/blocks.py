@@ -8,7 +8,7 @@ one to its right-hand side. An absent row has s = 1 and z = 0.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._base.numerics import ratio
+from jaxminimax._base.numerics import greatest, ratio
 from jaxminimax._kkt.form import Form, Matrix
 from jaxminimax._model.problem import unpadded
 from jaxminimax._solvers.interior_point.constraints import ConstraintBlock
@@ -69,7 +69,7 @@ class MaxBlock(ScalarBlock):
         levels = values + planned
         mean = jnp.sum(share * levels)
         level = jnp.maximum(
-            mean, jnp.max(jnp.where(present, values + _RESERVE * planned, -jnp.inf))
+            mean, greatest(jnp.where(present, values + _RESERVE * planned, -jnp.inf))
         )
         slack = jnp.where(present, jnp.maximum(level - values, _RESERVE * planned), 1)
         before = jnp.sum(share * (self.values - base + self.pair.slack))

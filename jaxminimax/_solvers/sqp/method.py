@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._base.numerics import irregular, positive_or, ratio
+from jaxminimax._base.numerics import greatest, irregular, positive_or, ratio
 from jaxminimax._base.pytree import pytree, select, static
 from jaxminimax._driver.solver import MEMORY_LIMIT, Report, Solver, Task
 from jaxminimax._kkt.form import Linearization
@@ -247,7 +247,7 @@ def _search(
     weight = jnp.minimum(2 * step.pressure + problem.eps**0.25, rho)
 
     def merit(rows: Array) -> Array:
-        return jnp.max(rows[:m]) + (weight * jnp.max(rows[m:]) if problem.constrained else 0)
+        return greatest(rows[:m]) + (weight * greatest(rows[m:]) if problem.constrained else 0)
 
     before = merit(model.levelled(problem, values, top, units))
     slope = jnp.maximum(before + step.fall / units.value - weight * step.violation, 0)
