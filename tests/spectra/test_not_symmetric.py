@@ -90,6 +90,7 @@ def test_simple_eigenvalues_bind(name):
             lambda z: z[0],
             np.r_[sol.value + 0.01, sol.x + 0.003],
             method="SLSQP",
+            jac="3-point",  # forward differences are too rough for this tolerance
             constraints={"type": "ineq", "fun": rows, "args": [a]},
             tol=1e-10,
         )
