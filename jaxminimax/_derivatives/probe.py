@@ -17,7 +17,7 @@ _MARGIN = 20  # by which one probe may underrate the error
 
 
 def solve_and_probe(equations: Equations, rights: Array, count: int) -> Solved:
-    """`solve` for each row of `rights`. The first is probed, in its first `count` variables."""
+    """Solve for the first of the `rights`, probing `count` variables, and roughly for the rest."""
     units, n, eps = equations.units, equations.n, float(jnp.finfo(rights.dtype).eps)
     known = jnp.pad(units[:count] * irregular(count, rights.dtype), (0, units.size - count))
     image, scales, given = equations.product(known), ratio(1, units), len(rights)
@@ -30,7 +30,8 @@ def solve_and_probe(equations: Equations, rights: Array, count: int) -> Solved:
 
     def next_row(last: tuple[Array, Array, Solved]) -> tuple[Array, Array, Solved]:
         row, _, found = last
-        new = solve(equations, jax.lax.dynamic_index_in_dim(rights, row, keepdims=False))
+        right = jax.lax.dynamic_index_in_dim(rights, row, keepdims=False)
+        new = solve(equations, right, rough=(row > 0) & (row < given))
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
         found = jax.tree.map(put, found, new)
         return row + 1, doubtful(found), found

@@ -65,12 +65,12 @@ class _Iterate(NamedTuple):
     passes: Array
 
 
-def solve(equations: Equations, right: Array) -> Solved:
+def solve(equations: Equations, right: Array, rough: Array | bool = False) -> Solved:
     """The solution, in the sense of least squares if the matrix is singular. NaN if inaccurate.
 
-    Iterative refinement comes first if there is a factor, and MINRES where that is too slow. A long
-    solution leaves a residual above the rounding of the right side, which does not bound its
-    error. The last correction then estimates that.
+    Iterative refinement comes first if there is a factor. MINRES follows where that is too slow,
+    unless a `rough` solution will do. A long solution leaves a residual above the rounding of the
+    right side, which does not bound its error. The last correction then estimates that.
     """
     product, units, n, definite, regularised, stored, _ = equations
     eps, primal = float(jnp.finfo(right.dtype).eps), jnp.arange(right.size) < n
@@ -149,7 +149,7 @@ def solve(equations: Equations, right: Array) -> Solved:
         return by_minres()
     first = refined(regularised, _REFINEMENTS)
     met = Solved(first.solution, zero[:n], unseen(first))
-    return jax.lax.cond(first.met, lambda: met, otherwise)
+    return jax.lax.cond(first.met | rough, lambda: met, otherwise)
 
 
 class _Lanczos(NamedTuple):
