@@ -100,7 +100,8 @@ def test_a_multiplier_without_bound():
         assert (~sol.success | np.isnan(found) | np.isclose(found, exact, rtol=1e-3)).all()
 
 
-@pytest.mark.parametrize("solver", [None, pytest.param(jm.InteriorPoint(), marks=exhaustive)])
+@exhaustive
+@pytest.mark.parametrize("solver", [None, jm.InteriorPoint()])
 def test_lasso_in_float32(solver, float32):
     def solve(data):
         A, y, weight = data
@@ -138,6 +139,7 @@ def lasso_slope(A, y, weight):
         support[events.argmin()] ^= True
 
 
+@exhaustive
 def test_a_kink_in_t_that_moves_with_x():
     # The peak is at t = x, with the height x^2 + p x.
     def solve(p):

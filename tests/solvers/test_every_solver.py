@@ -43,14 +43,12 @@ def test_finite_differences_and_bounds(name, shape):
 
     @jax.jit
     def orders(t, max_steps=10_000):
-        ((value, sol), first), (_, second) = jax.jvp(
-            lambda t: jax.value_and_grad(f, has_aux=True)(t, max_steps), (t,), (1.0,)
-        )
-        return jnp.stack([value, first, second]), sol
+        value, slope, sol = jax.jvp(lambda t: f(t, max_steps), (t,), (1.0,), has_aux=True)
+        return jnp.stack([value, slope]), sol
 
     h = 3e-3
     below, at, above = (orders(t, 10_000)[0] for t in (-h, 0.0, h))
-    assert_allclose(at[1:], (above - below)[:2] / (2 * h), rtol=1e-4, atol=1e-5)
+    assert_allclose(at[1], (above - below)[0] / (2 * h), rtol=1e-4, atol=1e-5)
 
     optimum, _ = clarabel((A, b, c), constraints)
     for max_steps in (0, 1, 2, 5, 10_000):

@@ -52,10 +52,6 @@ def test_equal_eigenvalues_move_as_their_mean():
     assert_allclose(slopes, means, atol=1e-5)
 
 
-def three_largest(values):
-    return np.sort(values, axis=None)[-3:]
-
-
 MODELS = {  # of x and the eigenvalues: the components, `ineq`, and seeds where simple ones bind
     "real parts": (lambda x, w: w.real + x @ x, lambda x, w: x[:0], [3, 14, 19, 20]),
     "radius": (lambda x, w: abs(w).max() + x @ x, lambda x, w: x[:0], [0, 6, 8, 10]),
@@ -77,24 +73,26 @@ def test_simple_eigenvalues_bind(name):
 
         return jm.solve(at(fun), np.zeros(4), ineq=at(ineq))
 
-    def rows(z, a):
+    def rows(z, a, near):
+        """Each row follows one eigenvalue, since sorting would put a kink where they tie."""
         x, w = z[1:], linalg.eigvals(family(z[1:], a))
-        w = w[w.imag >= 0]  # one of each pair
-        return np.r_[z[0] - three_largest(reference(x, w)), -three_largest(ineq(x, w))]
+        w = w[abs(w - near[near.imag >= 0, None]).argmin(axis=1)]  # one of each pair
+        return np.r_[z[0] - reference(x, w), -ineq(x, w)]
 
     for seed in seeds:
         sol = solve(a := np.random.default_rng(seed).normal(size=(5, 6, 6)) / 6**0.5)
         assert sol.success
         assert_allclose(sol.components, fun(sol.x, eigvals(family(sol.x, a))), atol=1e-12)
+        near = linalg.eigvals(family(sol.x, a))
         found = optimize.minimize(
             lambda z: z[0],
             np.r_[sol.value + 0.01, sol.x + 0.003],
             method="SLSQP",
-            jac="3-point",  # forward differences are too rough for this tolerance
-            constraints={"type": "ineq", "fun": rows, "args": [a]},
+            constraints={"type": "ineq", "fun": rows, "args": [a, near]},
             tol=1e-10,
         )
-        assert rows(found.x, a).min() > -1e-7 and sol.value == pytest.approx(found.fun, abs=1e-7)
+        assert rows(found.x, a, near).min() > -1e-7
+        assert sol.value == pytest.approx(found.fun, abs=1e-7)
 
 
 @pytest.mark.exhaustive
