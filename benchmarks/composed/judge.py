@@ -175,7 +175,7 @@ class Judge:
             return Verdict("right", detail)
         # A kink much nearer than the step shows only in a shorter one, and Clarabel's own error
         # in x can pass for a slope in all but a longer one.
-        nearer = (q for shrink in (10, 100, 0.1) for q in self._quotients(of, step / shrink))
+        nearer = (q for shrink in (10, 100, 0.1, 0.01) for q in self._quotients(of, step / shrink))
         if any(distance(quotient) <= allowance for quotient in nearer):
             return Verdict("unchecked", "the reference's derivative depends on the step")
         if self._hides_a_kink():

@@ -88,6 +88,7 @@ def test_simple_eigenvalues_bind(name):
             lambda z: z[0],
             np.r_[sol.value + 0.01, sol.x + 0.003],
             method="SLSQP",
+            bounds=[(None, None), *zip(sol.x - 0.01, sol.x + 0.01, strict=True)],
             constraints={"type": "ineq", "fun": rows, "args": [a, near]},
             tol=1e-10,
         )
