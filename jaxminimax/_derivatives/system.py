@@ -153,7 +153,8 @@ class Linearised:
             gradient, rows = _conditions(problem, face)
             missed = self._right((gradient + face.normal, rows, jnp.zeros_like(face.x)))[0]
             (solution, step), null, _ = solve_and_probe(equations, jnp.stack([right, missed]), own)
-            far = _is_far(face.x, step, ratio(1, equations.units[:own]), self.found)
+            value = jnp.max(rows[: problem.components.size])
+            far = _is_far(face.x, value, step, ratio(1, equations.units[:own]), self.found)
             return jnp.where(far, jnp.nan, solution), null
 
         solution, null = self._quickly(solved)
@@ -198,7 +199,7 @@ def _conditions(problem: Problem, point: Point) -> tuple[Array, Array]:
     return pull(point.multipliers)[0], unpadded(rows, rows)
 
 
-def _is_far(x: Array, step: Array, scales: Array, found: Found) -> Array:
+def _is_far(x: Array, value: Array, step: Array, scales: Array, found: Found) -> Array:
     """Whether Newton's step would move x so far that its derivative would change as well.
 
     A solve may stop there, as a direction of faint curvature hardly changes the value.
@@ -206,6 +207,7 @@ def _is_far(x: Array, step: Array, scales: Array, found: Found) -> Array:
     """
     tol, reach = default_tol(x.dtype), jnp.maximum(jnp.abs(x), jnp.abs(x - found.origin))
     step, reach = (jnp.linalg.norm(scales * a[: scales.size]) for a in (step, reach))
+    reach += tol**0.4 * jnp.sqrt(jnp.abs(value))  # the only length at a zero that is also the start
     return (found.residual <= tol) & (step > tol**0.4 * reach)
 
 

@@ -114,6 +114,16 @@ def test_a_shift_that_changes_nothing_is_no_obstacle():
 
 
 @pytest.mark.exhaustive
+def test_a_lasso_that_stays_at_its_start_of_zero():
+    def shrunk(y):
+        return jm.solve(lambda x: jnp.sum((x - y) ** 2) + 4 * jnp.sum(jnp.abs(x)), jnp.zeros(3))
+
+    slope, sol = along_targets(lambda _, y: shrunk(y))(None, np.array([0.3, -1, 0.5]), np.ones(3))
+    assert sol.success
+    assert_allclose(slope, 0, atol=1e-9)
+
+
+@pytest.mark.exhaustive
 def test_too_few_equations_leave_a_derivative_that_keeps_them():
     rng = np.random.default_rng(4)
     A, y = rng.normal(size=(3, 6)), rng.normal(size=3)
