@@ -96,6 +96,8 @@ def iterate(
     def body(carry: _Carry) -> _Carry:
         best, steps = carry.outcome, carry.outcome.steps + 1
         report, point, now, conditioning, measured, figures = examine(carry, steps)
+        drowned = _is_drowned(point.x, now, best, problem.eps)
+        measured = jnp.where(drowned, 1, measured)
         watch = monitor.update(carry.watch, task, report, now, steps)
         rank = _rank(now._replace(residual=measured), task.tol, almost)
         excess = now.value - best.value
@@ -103,7 +105,7 @@ def iterate(
         comparable = (jnp.maximum(rank.tier, carry.rank.tier) < _INFEASIBLE) & (margin > 0)
         differs = comparable & (jnp.abs(excess) > margin)
         # A point that is resolved too coarsely to tell it from a much better one proves nothing.
-        doubtful = report.suspect | (
+        doubtful = (report.suspect | drowned) | (
             differs & (excess > 0) & (excess < _BLUR * task.tol * now.scale)
         )
         travel = jnp.minimum(jnp.abs(point.x - task.origin), 1)
@@ -175,6 +177,13 @@ def _diagnosis(solver: Solver, task: Task, last: _Carry) -> Array:
         )
         findings.insert(2, (ray, Cause.UNBOUNDED))
     return monitor.last_finding(findings, outcome.cause)
+
+
+def _is_drowned(x: Array, now: Assessment, best: Outcome, eps: float) -> Array:
+    """Whether variables have run off, for no gain, until their rounding would excuse any error."""
+    far = eps**0.5 * jnp.max(jnp.abs(x)) > 1 + jnp.max(jnp.abs(best.point.x))
+    level = 2 * jnp.abs(now.value - best.value) < jnp.abs(best.value)
+    return far & level & (now.noise > jnp.abs(now.value))
 
 
 def _rank(now: Assessment, tol: Array, almost: Array) -> _Rank:
