@@ -64,7 +64,7 @@ def iterate(
         report = solver._report(task, carry.state)
         stagnant = monitor.stagnant(carry.watch, solver)
         origin = farther(report.evidence.point.x, task.origin, carry.outcome.excursion)
-        evidence = trimmed(problem, report.evidence, origin, task.tol)
+        evidence = trimmed(problem, report.evidence, origin, task.tol, stagnant)
         now = assess(problem, evidence, origin, task.tol, stagnant, task.smoothing)
 
         # The decrement costs a linear solve, so it waits until it can decide something.

@@ -111,7 +111,9 @@ def by_probing(problem: Problem, point: Point, origin: Array) -> Evidence:
     )
 
 
-def trimmed(problem: Problem, evidence: Evidence, origin: Array, tol: Array) -> Evidence:
+def trimmed(
+    problem: Problem, evidence: Evidence, origin: Array, tol: Array, stagnant: Array | bool = False
+) -> Evidence:
     """The evidence with other multipliers, where the gradients then cancel as well.
 
     Any choice of multipliers is a valid claim, so the better one is measured.
@@ -125,6 +127,10 @@ def trimmed(problem: Problem, evidence: Evidence, origin: Array, tol: Array) -> 
     # A bound pushes back as hard as it is pushed, up to a little more than its claim.
     normal, push = evidence.point.normal, evidence.objective_gradient + evidence.constraint_gradient
     needed = jnp.clip(-push, jnp.minimum(_FIRMER * normal, 0), jnp.maximum(_FIRMER * normal, 0))
+    # A `stagnant` solver may have lost the force of a bound that its variable rests on.
+    x, value = evidence.point.x, jnp.max(evidence.values[0])
+    rests = jnp.abs(push * (problem.domain.pressed(-push, x) - x)) < problem.eps * jnp.abs(value)
+    needed = jnp.where(stagnant & rests, -push, needed)
     return evidence._replace(point=evidence.point._replace(normal=needed))
 
 

@@ -130,6 +130,8 @@ def assess(
         # Between two bounds, a variable can gain at most its gradient times their distance.
         lower, upper = problem.domain.sides(x)
         curved += jnp.where(stagnant, ratio(scale, problem.n * (upper - lower)), 0)
+        # One that has wandered off, as its partner in a product is zero, has no scale left.
+        curved += jnp.where(stagnant & (travel == 1), problem.eps**2 * per_tol * size / reach, 0)
     stationarity = greatest(relative(jnp.abs(gradient), slope + curved))
 
     if smoothing is None:
