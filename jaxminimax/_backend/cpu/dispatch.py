@@ -167,7 +167,7 @@ def _on_cpu(
             function = functools.partial(_looped, function, mapped)
         return _kernel(function, *values) if fused else function(*values)
 
-    optimised = not jax.config.read("jax_disable_most_optimizations")
+    optimised = not jax.config.values.get("jax_disable_most_optimizations")
     if optimised and switch is not None and not any(mapped[switch] for _, mapped in batches):
         carries = [i == switch for i in range(len(values))]
         off, on = (specialised(jaxpr, carries, flag) for flag in (False, True))
