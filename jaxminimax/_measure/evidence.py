@@ -13,8 +13,8 @@ from jaxminimax._base.pytree import select
 from jaxminimax._linalg.stacks import diagonals
 from jaxminimax._model.problem import Point, Problem, unpadded
 
-# One probe can miss a coordinate's magnitude by cancellation; two rarely do.
 _FIRMER = 1.01  # it adds no more than a hundredth to a bound's part of the gap
+# One probe can miss a coordinate's magnitude by cancellation; two rarely do.
 _PROBES = 2
 _ROTATED = 0.01  # of the mean eigenvalue of a multiplier: what any of its entries may be made of
 
