@@ -10,6 +10,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +20,15 @@ from jaxminimax._base.layout import join
 from jaxminimax._base.numerics import ROUNDINGS, positive_or
 from jaxminimax._kkt.system import System
 from jaxminimax._linalg.sparse.choice import Factorisations
-from jaxminimax._linalg.sparse.matrix import Sparse, as_index, entries, long_rows, ones_at, take
+from jaxminimax._linalg.sparse.matrix import (
+    Sparse,
+    add_at,
+    as_index,
+    entries,
+    long_rows,
+    ones_at,
+    take,
+)
 from jaxminimax._linalg.sparse.plan import Plan
 from jaxminimax._sparsity.derivatives import Sparsity
 from jaxminimax._sparsity.hubs import SparsePlusLowRank, sparse_part
@@ -49,6 +58,7 @@ class Arrangement:
         short, apart = by_row[~long[row[by_row]]], by_row[long[row[by_row]]]
         self.owners, self.short, self.apart = as_index(row), short, as_index(apart)
         forces = self.unknowns + np.cumsum(long)[row[apart]] - 1
+        self.forces, self.columns = as_index(forces), as_index(column[apart])
         nodes, (down, across) = np.arange(self.size), entries(sparsity.hessian.pattern.matrix)
         pairs = (
             np.concatenate([nodes, down, forces, column[apart]]),
@@ -93,10 +103,10 @@ class Frontal(System):
         self.entries = join(parts)
         if self.entries.size:
             self.entries *= take(join(roots), layout.owners)
+        self.apart = take(self.entries, layout.apart) if layout.apart.size else self.entries[:0]
 
     def factor(self, shift: Array) -> Any:
-        layout = self.arrangement
-        apart = take(self.entries, layout.apart) if layout.apart.size else shift[:0]
+        apart = self.apart
         others = join([shift, *self.diagonal, sparse_part(self.hessian).values, apart, apart])
         return self.method.factor(self.entries, others)
 
@@ -106,3 +116,34 @@ class Frontal(System):
     def solve(self, factor: Any, right: Array) -> Array:
         full = jnp.pad(right, (0, self.arrangement.size - right.size))
         return self.method.solve(factor, full)[: right.size]
+
+
+class Refined(Frontal):
+    """Frontal, with a second solve for what the first leaves in the long rows.
+
+    Where only those rows hold some direction, the matrix without them is singular to the precision,
+    and their elimination cancels. One refinement repairs that (Govaerts and Pryce, 1990).
+    """
+
+    def factor(self, shift: Array) -> Any:
+        return super().factor(shift), self.apart
+
+    def inertia(self, factor: Any) -> Array:
+        return super().inertia(factor[0])
+
+    def solve(self, factor: Any, right: Array) -> Array:
+        layout, (found, apart) = self.arrangement, factor
+        full, nodes = jnp.pad(right, (0, layout.size - right.size)), np.arange(layout.size)
+        soft = (nodes >= layout.unknowns) & (nodes < layout.size - layout.sparsity.hubs)
+
+        def again(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            z = last[0] + self.method.solve(found, last[1])
+            miss = add_at(jnp.where(soft, z, 0), layout.forces, -apart * take(z, layout.columns))
+            return z, miss, last[2] + 1
+
+        def inexact(last: tuple[Array, Array, Array]) -> Array:
+            z, miss, passes = last
+            visible = miss @ miss > jnp.finfo(z.dtype).eps * jnp.abs(full @ z)
+            return (passes == 0) | ((passes == 1) & visible)
+
+        return jax.lax.while_loop(inexact, again, (0 * full, full, jnp.int32(0)))[0][: right.size]

@@ -6,7 +6,7 @@ from jax import Array
 from jaxminimax._base.compiling import KEPT_COMPILATIONS, Recent
 from jaxminimax._jaxpr.signature import Data, digest, signature
 from jaxminimax._kkt.form import Centred, Form, Linearization, Matrix
-from jaxminimax._kkt.frontal import Arrangement, Frontal
+from jaxminimax._kkt.frontal import Arrangement, Frontal, Refined
 from jaxminimax._kkt.system import System
 from jaxminimax._linalg.sparse.matrix import entries
 from jaxminimax._model.problem import Problem
@@ -69,7 +69,8 @@ class SparseForm(Form):
     def system(
         self, hessian: Matrix, centred: Centred, local: Linearization, weights: tuple[Array, Array]
     ) -> System:
-        return Frontal(self.arrangement, hessian, local.jacobians, (centred.stiffness, *weights))
+        kind = Refined if self.arrangement.apart.size else Frontal
+        return kind(self.arrangement, hessian, local.jacobians, (centred.stiffness, *weights))
 
     def centred(self, jacobian: Matrix, stiffness: Array) -> Centred:
         return _Uncentred(jacobian, stiffness)
