@@ -108,7 +108,10 @@ def _fading(
         fading[i] = jnp.broadcast_to(
             (closing & (new < _FADING * old))[:, None, None], fading[i].shape
         )
-    fading[0] &= trial.pairs[0].multiplier < jnp.max(trial.pairs[0].multiplier)
+    weights = trial.pairs[0].multiplier
+    # A wide floor hides the slack of a row that has already lost its weight.
+    fading[0] |= closing & (weights < task.problem.eps)
+    fading[0] &= weights < jnp.max(weights)
     if state.funnel is not None:
         # An equation's multiplier that should be zero ends as rounding error, and never settles.
         old, new = state.pairs[1].multiplier, trial.pairs[1].multiplier
