@@ -89,6 +89,9 @@ def guess(
     near = (multiplier == 0) & (slack < tol**0.75 * unit)
     own_bounds = np.pad(np.arange(bounds) < n, (slack.size - bounds, 0))
     near &= ~active | own_bounds  # one of these is free without a normal, however small its slack
+    # A slack that is mere rounding would make the trial one too.
+    least = min(problem.eps**0.75, _NO_SLACK) * unit
+    slack = jnp.where(near & (slack > 0), jnp.maximum(slack, least), slack)
     trial = jnp.where(near, slack / unit * work / unit, 0)
     stiffness = (multiplier + trial) / slack
     trial *= join([jnp.ones_like(unit)[bounds:], side[:bounds]])
@@ -106,20 +109,25 @@ def guess(
 def _lengths(problem: Problem, evidence: Evidence, n: int) -> Array:
     """The first n variables are the user's."""
     slope = evidence.objective_magnitude + evidence.constraint_magnitude
-    curvature, (f, g, _) = jnp.abs(evidence.curvature), evidence.values
+    curvature, f = jnp.abs(evidence.curvature), evidence.values[0]
     natural = jnp.sum(ratio(slope**2, curvature))
     terms = jnp.abs(jnp.max(f)) + slope @ jnp.abs(evidence.point.x)
     value = positive_or(jnp.minimum(positive_or(natural, terms), positive_or(terms, natural)), 1)
     squares = curvature + slope / value * slope
+    own, directions = np.arange(problem.n) < n, np.zeros(problem.n, bool)
     for _, w in norms(problem):  # a direction's entries are at most 1, however flat it lies
-        squares = squares.at[w].max(problem.eps * value)
+        squares, directions[w] = squares.at[w].max(problem.eps * value), True
     lengths = 1 / jnp.sqrt(positive_or(squares, positive_or(jnp.max(squares), 1)))
-    if problem.extras and g.size and evidence.jacobians:
-        # A kink's variable is no longer than its pieces, whose rows would else be nearly equal.
-        own, entries = jnp.arange(problem.n) < n, evidence.jacobians[1] ** 2
-        pieces = entries @ jnp.where(own, lengths**2, 0)
-        pieces = jnp.sqrt(ratio(pieces @ entries, (pieces > 0).astype(g.dtype) @ entries))
-        lengths = jnp.where(own | (pieces == 0), lengths, jnp.minimum(lengths, pieces))
+    if not (problem.extras and evidence.jacobians):
+        return lengths
+    # A kink's variable is no longer than its pieces, whose rows would else be nearly equal.
+    for rows, jacobian in zip(evidence.values[1:], evidence.jacobians[1:], strict=True):
+        if rows.size:
+            entries = jacobian**2
+            pieces = entries @ jnp.where(own, lengths**2, 0)
+            pieces = jnp.sqrt(ratio(pieces @ entries, (pieces > 0).astype(f.dtype) @ entries))
+            free = own | directions | (pieces == 0)
+            lengths = jnp.where(free, lengths, jnp.minimum(lengths, pieces))
     return lengths
 
 

@@ -31,6 +31,7 @@ T = TypeVar("T")
 # Beyond these sizes a system with no sparse form is solved without a matrix.
 _DENSE_VARIABLES = 1000
 _DENSE_ENTRIES = 25_000_000
+_WITH_KINKS = 3  # times the variables: the solver's own limit, as products resolve a vertex poorly
 _RISE = 1e-4  # of the value, over the step that measures a faint curvature
 _AGREED = 0.25  # of a curvature: how near a second measurement must come
 
@@ -57,7 +58,8 @@ class Found:
 def _form(problem: Problem) -> Form | None:
     form = sparse_form(problem) if problem.domain.whole or problem.domain.boxed else None
     entries = problem.n * sum(rows.size for rows in problem.functions)
-    small = problem.n <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES
+    most = _DENSE_VARIABLES * (_WITH_KINKS if problem.extras else 1)
+    small = problem.n <= most and entries <= _DENSE_ENTRIES
     return form or (DenseForm(problem) if small else None)
 
 

@@ -51,6 +51,22 @@ def test_what_float32_cannot_tell_is_right_or_refused(seed, indices):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("seed", "indices", "derivative"),
+    [
+        pytest.param(920168, [0, 2, 5], "", id="directions that only long rows hold"),
+        pytest.param(930049, [1, 2], "", id="a group without weight behind a wide floor"),
+        pytest.param(940142, [11, 53], "grad x", id="a vertex at zero up to rounding"),
+        pytest.param(940170, [32, 41], "grad x", id="the norms of a group without weight"),
+    ],
+)
+def test_a_worst_group_with_kinks_is_solved_and_differentiated(seed, indices, derivative):
+    result = check(structure(seed)._replace(derivative=derivative), indices)
+    subjects = ["solve", "x"] if derivative else ["solve"]
+    assert result.counts == {f"{s} right": len(indices) for s in subjects}, report.line(result)
+
+
+@pytest.mark.exhaustive
 def test_a_creeping_solve_of_a_stiff_fit_is_not_solved_early():
     """Third differences with a weight of 2e7 leave the data no digit in a float32 Hessian."""
     result = check(structure(930169)._replace(call="eager", derivative=""), [0, 27, 39])
