@@ -26,6 +26,7 @@ from jaxminimax._base.numerics import (
 from jaxminimax._kkt.form import DenseForm, Form, Linearization
 from jaxminimax._linalg import dense
 from jaxminimax._linalg.operator import Operator, conjugate_gradients
+from jaxminimax._linalg.sparse.matrix import Sparse
 from jaxminimax._linalg.symmetric import congruent, decomposed
 from jaxminimax._measure.evidence import Evidence
 from jaxminimax._measure.optimality import Assessment
@@ -70,6 +71,13 @@ def _margin(problem: Problem, now: Assessment, before: Array) -> Array:
     return jnp.where(size > now.noise, share, 1)
 
 
+def _along(hessian: Any, ways: list[Array]) -> Array:
+    """The curvature along each way. A kernel cannot hold a batch of sparse products."""
+    if isinstance(hessian, Sparse):
+        return jnp.stack([way @ (hessian @ way) for way in ways])
+    return jax.vmap(lambda way: way @ (hessian @ way))(jnp.stack(ways))
+
+
 def _share(problem: Problem) -> float:
     """The part of the value whose terms round in one entry of the gradient."""
     return min(1, _COUPLED / problem.n)
@@ -109,7 +117,7 @@ def newton_decrement(
     # Part of the gradient may meet no curvature that the precision resolves. That part must be as
     # small as the gradient's own rounding.
     # The terms that cancel in a zero are those of x, and a start far away does not enlarge them.
-    falls = jax.vmap(lambda way: way @ (hessian @ way))(jnp.stack([travel, point.x]))
+    falls = _along(hessian, [travel, point.x])
     size, fall = jnp.abs(now.value), jnp.min(jnp.abs(falls))
     zero = size < _ZERO * eps * fall
     depth = jnp.where(zero, fall, size + now.noise) * _share(problem)

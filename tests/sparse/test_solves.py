@@ -13,6 +13,7 @@ from scipy import sparse
 
 import jaxminimax as jm
 from benchmarks import sparse_models
+from jaxminimax._backend.cpu import kernel_obstacle
 from jaxminimax._kkt.form import DenseForm
 from jaxminimax._kkt.sparse import SparseForm
 from jaxminimax._measure.optimality import assess
@@ -223,6 +224,7 @@ def test_a_short_swing_up_is_one_kernel():
     assert solution.success
     assert solution.value == pytest.approx(1.074253, rel=1e-6)  # IPOPT's
     assert "xla_cpu_small_call" in solve.as_text() and "lapack" not in solve.as_text()
+    assert kernel_obstacle(jax.make_jaxpr(model.solve)(model.data)) is None  # not just its loops
 
 
 @exhaustive
