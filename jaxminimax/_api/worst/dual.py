@@ -116,6 +116,12 @@ class Dual:
             point = (point - self._anchor) * _scale(self.parts(y)[2])
         return join([point, y[point.size :]])
 
+    def with_multipliers(self, y: Array) -> Array:
+        """One owner's y, in which curved rows have at least their first multipliers."""
+        parts = split(y, self.shape.variables)
+        parts[2] = jnp.maximum(parts[2], float(self.shape.curved[1]))
+        return join(parts)
+
     @property
     def _anchor(self) -> Array:
         lower = jax.lax.stop_gradient(self._sides()[0])

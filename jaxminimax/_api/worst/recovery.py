@@ -74,7 +74,10 @@ def by_multipliers(dual: Dual, share: Share) -> Array:
 
 
 def moved_to_answer(dual: Dual, share: Share) -> Array:
-    """y, with each owner's point nearly at its v, which may lie on a bound."""
+    """y, with each owner's point nearly at its v, which may lie on a bound.
+
+    The curved rows get multipliers again, without which the point would wander off at once.
+    """
 
     def one(_: Any, share: Share) -> Array:
         point = dual.parts(share.y)[0]
@@ -82,7 +85,8 @@ def moved_to_answer(dual: Dual, share: Share) -> Array:
         largest = jnp.max(jnp.abs(jnp.hstack(share.forces[1:])))
         weight = positive_or(share.forces.bound, largest / positive_or(jnp.max(jnp.abs(point)), 1))
         v = _point(dual, share._replace(forces=share.forces._replace(bound=weight)))
-        return dual.at_point(share.y, jnp.where(weight > 0, point + _NEARLY * (v - point), point))
+        point = jnp.where(weight > 0, point + _NEARLY * (v - point), point)
+        return dual.at_point(dual.with_multipliers(share.y), point)
 
     return (dual.inner.for_each_owner(one, share) if any(dual.shape.curved) else share.y).ravel()
 
