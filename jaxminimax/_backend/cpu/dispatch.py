@@ -32,7 +32,7 @@ _Batches = tuple[tuple[int, tuple[bool, ...]], ...]
 
 # XLA fails hard, at compile time, on a kernel that it cannot emit. So the attribute is used only
 # with versions that the tests have run on.
-_TESTED_JAXLIB = ("0.10.2", "0.12.1")
+_TESTED_JAXLIB = ("0.10.2", "0.12.1", "0.12.2")
 _FEWEST_LANES = 8  # a smaller batch gains too little from blocks, which take longer to compile
 _SWITCH = "JAXMINIMAX_FUSE"
 
