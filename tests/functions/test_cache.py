@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 from jax.experimental.ode import odeint
 from jax.scipy import special
@@ -60,6 +59,8 @@ def test_a_changed_attribute_is_seen(make, in_args):
 
 
 def test_a_flax_layer_updated_in_place_is_seen():
+    # flax.nnx uses private JAX, and may not import with the newest version.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0), param_dtype=jnp.float64)
 
     def fun(x):
